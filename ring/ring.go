@@ -1,0 +1,173 @@
+// Package ring decides which shard a key belongs to.
+//
+// The default placement is consistent hashing with virtual nodes, and it is a
+// stored format: it never changes. A shard of weight w has vnodes × w points.
+// Point i is XXH64 of name + "#" + decimal(i). A key belongs to the first point
+// at or above the XXH64 of its hash tag, or of the whole key if it has none,
+// wrapping round. Equal points go to the bytewise lower name.
+//
+// The package does no I/O and knows no addresses. A Ring is immutable, so any
+// number of goroutines may use one.
+package ring
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// ErrEmpty is returned by New when it is given no shards.
+var ErrEmpty = errors.New("ring: no shards")
+
+// A Shard is a named owner of keys. A zero Weight counts as 1.
+type Shard struct {
+	Name   string
+	Weight int
+}
+
+// A Ring maps keys to shards. Its methods identify a shard by its index in the
+// slice given to New.
+type Ring struct {
+	shards []Shard
+	opts   options
+	table  table
+}
+
+// A table is one distribution's map from hashes to slots, each owned by a shard.
+type table interface {
+	slot(hash uint64) int
+	owners() []int32
+	// width is the fraction of all hashes that fall on the slot.
+	width(slot int) float64
+}
+
+// New builds a ring. The order of shards plays no part in placement.
+func New(shards []Shard, opts ...Option) (*Ring, error) {
+	r := &Ring{shards: slices.Clone(shards), opts: defaults()}
+	for _, apply := range opts {
+		apply(&r.opts)
+	}
+	if err := r.opts.check(); err != nil {
+		return nil, err
+	}
+	if err := r.checkShards(); err != nil {
+		return nil, err
+	}
+	if r.opts.distribution == Modula {
+		r.table = newModula(r.shards)
+	} else {
+		r.table = newCircle(r.shards, r.opts.vnodes, r.sum)
+	}
+	return r, nil
+}
+
+func (r *Ring) checkShards() error {
+	if len(r.shards) == 0 {
+		return ErrEmpty
+	}
+	seen := make(map[string]bool, len(r.shards))
+	weightLeft := MaxPoints / r.opts.pointsPerWeight()
+	for i := range r.shards {
+		s := &r.shards[i]
+		if s.Weight == 0 {
+			s.Weight = 1
+		}
+		switch {
+		case s.Name == "":
+			return fmt.Errorf("ring: shard %d has no name", i)
+		case seen[s.Name]:
+			return fmt.Errorf("ring: two shards are named %q", s.Name)
+		case s.Weight < 0:
+			return fmt.Errorf("ring: shard %q has a negative weight", s.Name)
+		case s.Weight > weightLeft:
+			return fmt.Errorf("ring: more than %d points; lower the weights or vnodes", MaxPoints)
+		}
+		seen[s.Name] = true
+		weightLeft -= s.Weight
+	}
+	return nil
+}
+
+// Shards returns the ring's shards in the order given to New.
+func (r *Ring) Shards() []Shard { return slices.Clone(r.shards) }
+
+// Locate returns the index of the shard that owns key. It allocates nothing and
+// takes constant time on average.
+func (r *Ring) Locate(key []byte) int {
+	return int(r.table.owners()[r.table.slot(r.sum(r.Tag(key)))])
+}
+
+// Tag returns the part of key that is hashed: what lies between the first
+// opening byte of the hash tag and the first closing byte after it, or the whole
+// key if that is missing or empty.
+func (r *Ring) Tag(key []byte) []byte {
+	if r.opts.hashTag == "" {
+		return key
+	}
+	open := bytes.IndexByte(key, r.opts.hashTag[0])
+	if open < 0 {
+		return key
+	}
+	rest := key[open+1:]
+	if n := bytes.IndexByte(rest, r.opts.hashTag[1]); n > 0 {
+		return rest[:n]
+	}
+	return key
+}
+
+func (r *Ring) sum(b []byte) uint64 {
+	if r.opts.hash == nil {
+		return xxhash.Sum64(b)
+	}
+	return r.opts.hash(b)
+}
+
+// Successors yields each shard once, starting with key's owner and going round
+// the ring. Under Consistent, each is the shard that would own key if those
+// before it were removed.
+func (r *Ring) Successors(key []byte) iter.Seq[int] {
+	start := r.table.slot(r.sum(r.Tag(key)))
+	return func(yield func(int) bool) {
+		owners := r.table.owners()
+		seen := make([]bool, len(r.shards))
+		for i, left := start, len(seen); left > 0; i = (i + 1) % len(owners) {
+			if shard := int(owners[i]); !seen[shard] {
+				seen[shard] = true
+				left--
+				if !yield(shard) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Shares returns the fraction of all 64-bit hashes that each shard owns. It is
+// computed from the points, not sampled.
+func (r *Ring) Shares() []float64 {
+	shares := make([]float64, len(r.shards))
+	for slot, shard := range r.table.owners() {
+		shares[shard] += r.table.width(slot)
+	}
+	return shares
+}
+
+// Fingerprint returns 16 hex digits that are equal for two rings with the same
+// names, weights and options, whatever the order of their shards. A caller's own
+// hash is recognised by its value for one fixed input.
+func (r *Ring) Fingerprint() string {
+	text := fmt.Appendf(nil, "%s %d %q %d", r.opts.distribution, r.opts.pointsPerWeight(),
+		r.opts.hashTag, r.sum([]byte("ringproxy fingerprint \xe2\x82\xac")))
+	byName := func(a, b Shard) int { return strings.Compare(a.Name, b.Name) }
+	for _, s := range slices.SortedFunc(slices.Values(r.shards), byName) {
+		text = fmt.Appendf(text, " %x*%d", s.Name, s.Weight)
+	}
+	return hex.EncodeToString(binary.BigEndian.AppendUint64(nil, xxhash.Sum64(text)))
+}
