@@ -1,0 +1,174 @@
+package loop
+
+import (
+	"io"
+	"net"
+)
+
+// A Handler is told what happens on a connection. It is called only from the
+// loop itself, never from inside a method of Conn.
+type Handler interface {
+	// Received is given all input not yet used, and returns how much it used.
+	// The bytes are valid until it returns.
+	Received(in []byte) (used int)
+	// Wrote says that n bytes of output went to the socket.
+	Wrote(n int)
+	// Ended says that no more input will come. After io.EOF the connection can
+	// still be written to; after any other error, which may follow io.EOF, output
+	// is dropped. Unused input stays on offer until the handler calls Close.
+	Ended(err error)
+}
+
+// A socket is a driver's side of a connection.
+type socket interface {
+	// send writes what it can of the outbox without blocking, and arranges for
+	// Conn.flush to be called again if any is left.
+	send(out *outbox) (n int, err error)
+	// close lets go of the socket. With abort, unsent bytes are dropped.
+	close(abort bool)
+}
+
+// Traffic counts the bytes that connections read and write.
+type Traffic struct{ Read, Written uint64 }
+
+// A Conn is a connection served by a loop. While idle it holds no buffer.
+type Conn struct {
+	loop    *Loop
+	handler Handler
+	sock    socket // nil once it has failed or been closed
+	traffic *Traffic
+	in      backlog
+	out     outbox
+
+	dirty, resumed bool // listed in the loop's queue of that name
+	offering       bool // the handler is looking at the input
+	closed         bool
+}
+
+// Attach makes the loop serve nc, which the caller must not use again, even
+// after an error. The connection's bytes are added to traffic.
+func (l *Loop) Attach(nc net.Conn, h Handler, traffic *Traffic) (*Conn, error) {
+	c := &Conn{loop: l, handler: h, traffic: traffic}
+	sock, err := l.poller.attach(nc, c)
+	if err != nil {
+		return nil, err
+	}
+	c.sock = sock
+	l.conns[c] = struct{}{}
+	return c, nil
+}
+
+// Queue copies b to the output. It is sent after the next Flush.
+func (c *Conn) Queue(b []byte) {
+	if c.sock != nil {
+		c.out.append(&c.loop.Buffers, b)
+	}
+}
+
+// Flush has the output sent at the end of this turn.
+func (c *Conn) Flush() {
+	if !c.dirty {
+		c.dirty = true
+		c.loop.dirty = append(c.loop.dirty, c)
+	}
+}
+
+// Unsent is the number of bytes of output that the socket has not taken.
+func (c *Conn) Unsent() int { return c.out.size }
+
+// Resume has Received called again, even if nothing new arrives.
+func (c *Conn) Resume() {
+	if !c.resumed {
+		c.resumed = true
+		c.loop.resumed = append(c.loop.resumed, c)
+	}
+}
+
+// Close drops the connection and any output still queued. The handler is not
+// called again.
+func (c *Conn) Close() { c.close(false) }
+
+// Abort is Close that also drops what the kernel has not yet sent.
+func (c *Conn) Abort() { c.close(true) }
+
+func (c *Conn) close(abort bool) {
+	c.closed = true
+	c.dropSocket(abort)
+	delete(c.loop.conns, c)
+	if !c.offering {
+		c.in.discard(&c.loop.Buffers, len(c.in.bytes()))
+	}
+}
+
+func (c *Conn) dropSocket(abort bool) {
+	if c.sock != nil {
+		c.sock.close(abort)
+		c.sock = nil
+		c.out.discard(&c.loop.Buffers, c.out.size)
+	}
+}
+
+// readSpace returns where the next read should land. A short backlog is copied
+// to the loop's scratch space and read behind there, so a client that trickles
+// holds little. A long one is read behind in place, which saves copying it.
+func (c *Conn) readSpace() []byte {
+	if kept := c.in.bytes(); len(kept) <= minChunk {
+		return c.loop.scratch[copy(c.loop.scratch, kept):]
+	}
+	c.in.reserve(&c.loop.Buffers, scratchSize/2)
+	return c.in.buf[len(c.in.buf):cap(c.in.buf)]
+}
+
+// filled takes n bytes that a driver has put into readSpace.
+func (c *Conn) filled(n int) {
+	c.traffic.Read += uint64(n)
+	kept := len(c.in.bytes())
+	if kept > minChunk {
+		c.in.buf = c.in.buf[:len(c.in.buf)+n]
+		c.offerBacklog()
+		return
+	}
+	c.in.discard(&c.loop.Buffers, kept)
+	in := c.loop.scratch[:kept+n]
+	if rest := in[c.offer(in):]; len(rest) > 0 {
+		c.in.buf = c.loop.Buffers.Copy(rest)
+	}
+}
+
+func (c *Conn) offerBacklog() { c.in.discard(&c.loop.Buffers, c.offer(c.in.bytes())) }
+
+func (c *Conn) offer(in []byte) (used int) {
+	if !c.closed {
+		c.offering = true
+		used = c.handler.Received(in)
+		c.offering = false
+	}
+	if c.closed {
+		return len(in)
+	}
+	return used
+}
+
+func (c *Conn) ended(err error) {
+	if err != io.EOF { //nolint:errorlint // drivers report the end of input as io.EOF itself
+		c.dropSocket(true)
+	}
+	if !c.closed {
+		c.handler.Ended(err)
+	}
+}
+
+func (c *Conn) flush() {
+	if c.out.size == 0 {
+		return
+	}
+	n, err := c.sock.send(&c.out)
+	if n > 0 {
+		c.out.discard(&c.loop.Buffers, n)
+		c.traffic.Written += uint64(n)
+		c.handler.Wrote(n)
+	}
+	if err != nil {
+		c.ended(err)
+	}
+}

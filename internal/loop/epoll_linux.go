@@ -1,0 +1,122 @@
+package loop
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// epoll is the Linux driver. It is level-triggered and reads once an event, so a
+// read never has to be repeated just to see EAGAIN.
+type epoll struct {
+	fd, wakeFD int
+	events     [256]unix.EpollEvent
+	ready      int
+	sockets    []*rawSocket // by descriptor
+	pieces     [maxPieces][]byte
+	iovecs     [maxPieces]unix.Iovec
+}
+
+func newNative() (poller, error) {
+	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, os.NewSyscallError("epoll_create1", err)
+	}
+	wakeFD, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err != nil {
+		_ = unix.Close(fd)
+		return nil, os.NewSyscallError("eventfd", err)
+	}
+	p := &epoll{fd: fd, wakeFD: wakeFD}
+	if err := p.control(unix.EPOLL_CTL_ADD, wakeFD, unix.EPOLLIN); err != nil {
+		p.close()
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *epoll) control(op, fd int, events uint32) error {
+	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(p.fd, op, fd, &unix.EpollEvent{Events: events, Fd: int32(fd)}))
+}
+
+func (p *epoll) wait(timeout time.Duration) {
+	ms := -1
+	if timeout >= 0 {
+		ms = int((min(timeout, time.Hour) + time.Millisecond - 1) / time.Millisecond)
+	}
+	for {
+		// Unlike the reads and writes, this call tells the scheduler that it blocks.
+		n, err := unix.EpollWait(p.fd, p.events[:], ms)
+		if err == nil {
+			p.ready = n
+			return
+		}
+		if !errors.Is(err, unix.EINTR) {
+			panic(os.NewSyscallError("epoll_wait", err))
+		}
+		// The turn must not run its timers without having looked at the sockets.
+		ms = 0
+	}
+}
+
+// dispatch cannot mistake a reused descriptor for the one an event was about:
+// sockets are attached only by posted functions, which run afterwards.
+func (p *epoll) dispatch() {
+	for _, event := range p.events[:p.ready] {
+		if int(event.Fd) == p.wakeFD {
+			var count [8]byte
+			_, _ = unix.Read(p.wakeFD, count[:])
+		} else if s := p.sockets[event.Fd]; s != nil {
+			s.serve(event.Events)
+		}
+	}
+}
+
+func (p *epoll) wake() {
+	var one [8]byte
+	binary.NativeEndian.PutUint64(one[:], 1)
+	_, _ = unix.Write(p.wakeFD, one[:]) // fails only when the loop is due to wake anyway
+}
+
+// attach moves the descriptor out of Go's own poller, which would otherwise wake
+// a thread for every packet. A connection without one is served by goroutines.
+func (p *epoll) attach(nc net.Conn, c *Conn) (socket, error) {
+	sc, ok := nc.(syscall.Conn)
+	if !ok {
+		return newPump(nc, c), nil
+	}
+	fd, err := duplicate(sc)
+	_ = nc.Close()
+	if err != nil {
+		return nil, err
+	}
+	if err := p.control(unix.EPOLL_CTL_ADD, fd, unix.EPOLLIN); err != nil {
+		_ = unix.Close(fd)
+		return nil, err
+	}
+	for len(p.sockets) <= fd {
+		p.sockets = append(p.sockets, nil)
+	}
+	p.sockets[fd] = &rawSocket{poller: p, conn: c, fd: fd, interest: unix.EPOLLIN}
+	return p.sockets[fd], nil
+}
+
+func duplicate(sc syscall.Conn) (fd int, err error) {
+	raw, err := sc.SyscallConn()
+	if err != nil {
+		return 0, fmt.Errorf("taking over a socket: %w", err)
+	}
+	controlErr := raw.Control(func(old uintptr) { fd, err = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) })
+	return fd, errors.Join(controlErr, os.NewSyscallError("dup", err))
+}
+
+func (p *epoll) close() {
+	_ = unix.Close(p.wakeFD)
+	_ = unix.Close(p.fd)
+}

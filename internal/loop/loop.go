@@ -1,0 +1,177 @@
+// Package loop is the event loop that a worker runs on: sockets, timers and
+// buffers. It knows no protocol.
+//
+// One goroutine, the one in Run, owns a Loop and everything attached to it.
+// Other goroutines may call only Post and Call.
+//
+// Each turn reads every ready socket once, runs posted functions and due
+// timers, and only then writes, so a socket gets one write however many
+// requests touched it.
+package loop
+
+import (
+	"fmt"
+	"net"
+	"sync"
+	"time"
+)
+
+// A Driver is a way of waiting for sockets.
+type Driver string
+
+const (
+	// Native is epoll on Linux, and Portable elsewhere.
+	Native Driver = ""
+	// Portable uses package net, with two goroutines a connection.
+	Portable Driver = "portable"
+)
+
+// A poller is a driver's state.
+type poller interface {
+	// wait blocks until a socket is ready, wake is called or the timeout passes.
+	// A negative timeout never passes.
+	wait(timeout time.Duration)
+	// dispatch serves the sockets that wait found ready.
+	dispatch()
+	wake()
+	// attach takes over nc, also when it fails.
+	attach(nc net.Conn, c *Conn) (socket, error)
+	close()
+}
+
+// scratchSize is the most that one read takes from a socket with no backlog.
+const scratchSize = 64 << 10
+
+// A Loop serves connections and timers on one goroutine.
+type Loop struct {
+	// Buffers is the loop's store of spare memory.
+	Buffers Buffers
+
+	poller   poller
+	epoch    time.Time
+	now      time.Duration
+	timers   timerHeap
+	scratch  []byte
+	conns    map[*Conn]struct{}
+	resumed  []*Conn
+	dirty    []*Conn
+	stopping bool
+
+	mu     sync.Mutex
+	posted []func()
+	closed bool
+}
+
+// New returns a loop that does nothing until Run is called.
+func New(driver Driver) (*Loop, error) {
+	l := &Loop{epoch: time.Now(), scratch: make([]byte, scratchSize), conns: map[*Conn]struct{}{}}
+	var err error
+	switch driver {
+	case Native:
+		l.poller, err = newNative()
+	case Portable:
+		l.poller = newPortable()
+	default:
+		err = fmt.Errorf("unknown driver %q; the only choice is %q", driver, Portable)
+	}
+	return l, err
+}
+
+// Run serves until Stop is called, then closes every connection.
+func (l *Loop) Run() {
+	for !l.stopping {
+		l.poller.wait(l.idleTime())
+		l.now = time.Since(l.epoch)
+		l.poller.dispatch()
+		l.runPosted()
+		// Timers run after the reads, so that a stall of this process is not
+		// taken for silence from a peer.
+		l.runTimers()
+		l.runResumed()
+		l.flush()
+	}
+	l.mu.Lock()
+	l.closed = true
+	l.mu.Unlock()
+	l.runPosted()
+	for c := range l.conns {
+		c.Close()
+	}
+	l.poller.close()
+}
+
+// Stop makes Run return at the end of this turn.
+func (l *Loop) Stop() { l.stopping = true }
+
+// Now is the time at which this turn began, measured from the loop's creation.
+func (l *Loop) Now() time.Duration { return l.now }
+
+// Post runs f on the loop, and reports false if the loop has stopped and f will
+// not run. Any goroutine may call it.
+func (l *Loop) Post(f func()) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return false
+	}
+	l.posted = append(l.posted, f)
+	if len(l.posted) == 1 {
+		l.poller.wake()
+	}
+	return true
+}
+
+// Call is Post that waits for f to return. It must not be used on the loop.
+func (l *Loop) Call(f func()) bool {
+	done := make(chan struct{})
+	if !l.Post(func() { f(); close(done) }) {
+		return false
+	}
+	<-done
+	return true
+}
+
+func (l *Loop) idleTime() time.Duration {
+	switch {
+	case len(l.resumed) > 0:
+		return 0
+	case len(l.timers) > 0:
+		return max(0, l.timers[0].when-l.now)
+	}
+	return -1
+}
+
+func (l *Loop) runPosted() {
+	l.mu.Lock()
+	posted := l.posted
+	l.posted = nil
+	l.mu.Unlock()
+	for _, f := range posted {
+		f()
+	}
+}
+
+// runResumed leaves connections that are resumed meanwhile for the next turn, so
+// that one with a long backlog cannot starve the others.
+func (l *Loop) runResumed() {
+	n := len(l.resumed)
+	for i := range n {
+		c := l.resumed[i]
+		c.resumed = false
+		c.offerBacklog()
+	}
+	left := copy(l.resumed, l.resumed[n:])
+	clear(l.resumed[left:])
+	l.resumed = l.resumed[:left]
+}
+
+func (l *Loop) flush() {
+	// A flush can make other connections dirty, so the length is read each time.
+	for i := 0; i < len(l.dirty); i++ {
+		c := l.dirty[i]
+		l.dirty[i] = nil
+		c.dirty = false
+		c.flush()
+	}
+	l.dirty = l.dirty[:0]
+}

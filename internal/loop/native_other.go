@@ -1,0 +1,5 @@
+//go:build !linux
+
+package loop
+
+func newNative() (poller, error) { return newPortable(), nil }

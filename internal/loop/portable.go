@@ -1,0 +1,158 @@
+package loop
+
+import (
+	"errors"
+	"io"
+	"net"
+	"time"
+)
+
+// portable is the driver for any system: pumps do the I/O and post the results.
+type portable struct {
+	woken chan struct{}
+	timer *time.Timer
+}
+
+func newPortable() *portable {
+	return &portable{woken: make(chan struct{}, 1), timer: time.NewTimer(time.Hour)}
+}
+
+func (p *portable) wait(timeout time.Duration) {
+	if timeout < 0 {
+		<-p.woken
+		return
+	}
+	p.timer.Reset(timeout)
+	select {
+	case <-p.woken:
+	case <-p.timer.C:
+	}
+}
+
+func (p *portable) wake() {
+	select {
+	case p.woken <- struct{}{}:
+	default:
+	}
+}
+
+func (p *portable) dispatch() {}
+func (p *portable) close()    { p.timer.Stop() }
+
+func (p *portable) attach(nc net.Conn, c *Conn) (socket, error) { return newPump(nc, c), nil }
+
+const (
+	// maxPieces is the most chunks that one write takes.
+	maxPieces = 64
+	// pumpReadSize is the size of the buffer that each pump keeps for reading.
+	pumpReadSize = 16 << 10
+	// pumpLinger is how long a closed pump may go on sending its last batch.
+	pumpLinger = 10 * time.Second
+)
+
+// A pump serves a net.Conn with one goroutine for reading and one for writing.
+// The writer stands in for the kernel's send buffer: what it has taken counts as
+// sent.
+type pump struct {
+	nc      net.Conn
+	conn    *Conn
+	batches chan []byte
+	taken   chan struct{} // the loop is done with the reader's buffer
+	writing bool
+	closed  bool
+}
+
+func newPump(nc net.Conn, c *Conn) *pump {
+	p := &pump{nc: nc, conn: c, batches: make(chan []byte, 1), taken: make(chan struct{}, 1)}
+	go p.readAll()
+	go p.writeAll()
+	return p
+}
+
+func (p *pump) readAll() {
+	buf := make([]byte, pumpReadSize)
+	var n int
+	var err error
+	deliver := func() {
+		p.deliver(buf[:n], err)
+		p.taken <- struct{}{}
+	}
+	for err == nil {
+		n, err = p.nc.Read(buf)
+		if !p.conn.loop.Post(deliver) {
+			return
+		}
+		<-p.taken
+	}
+}
+
+func (p *pump) deliver(in []byte, err error) {
+	for len(in) > 0 && !p.closed {
+		n := copy(p.conn.readSpace(), in)
+		in = in[n:]
+		p.conn.filled(n)
+	}
+	if errors.Is(err, io.EOF) {
+		err = io.EOF
+	}
+	if err != nil && !p.closed {
+		p.conn.ended(err)
+	}
+}
+
+func (p *pump) writeAll() {
+	var batch []byte
+	var err error
+	finished := make(chan struct{}, 1)
+	report := func() {
+		p.written(batch, err)
+		finished <- struct{}{}
+	}
+	for batch = range p.batches {
+		_, err = p.nc.Write(batch)
+		if p.conn.loop.Post(report) {
+			<-finished
+		}
+	}
+	_ = p.nc.Close()
+}
+
+func (p *pump) written(batch []byte, err error) {
+	p.conn.loop.Buffers.Put(batch)
+	p.writing = false
+	switch {
+	case p.closed:
+	case err != nil:
+		p.conn.ended(err)
+	default:
+		p.conn.Flush()
+	}
+}
+
+func (p *pump) send(out *outbox) (int, error) {
+	if p.writing {
+		return 0, nil
+	}
+	var pieces [maxPieces][]byte
+	batch := p.conn.loop.Buffers.Get(min(out.size, maxChunk))
+	for _, piece := range out.peek(pieces[:0]) {
+		batch = append(batch, piece[:min(len(piece), cap(batch)-len(batch))]...)
+	}
+	p.writing = true
+	p.batches <- batch
+	return len(batch), nil
+}
+
+func (p *pump) close(abort bool) {
+	p.closed = true
+	close(p.batches)
+	if !abort {
+		_ = p.nc.SetWriteDeadline(time.Now().Add(pumpLinger))
+		return
+	}
+	if tcp, ok := p.nc.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
+	// The writer closes the connection; here that could block the loop.
+	_ = p.nc.SetDeadline(time.Now())
+}
