@@ -1,0 +1,150 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/ringproxy/ringproxy/internal/endpoint"
+	"github.com/ringproxy/ringproxy/ring"
+)
+
+const (
+	defaultTimeout = 5 * time.Second
+	maxWorkers     = 1024
+	// maxShards is what fits in the part of a SCAN cursor that names the shard.
+	maxShards = 4096
+)
+
+func (p Pool) withDefaults() Pool {
+	p.Protocol = cmp.Or(p.Protocol, "redis")
+	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
+	p.CrossShard = cmp.Or(p.CrossShard, "refuse")
+	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, ring.Consistent)
+	p.Ring.VNodes = cmp.Or(p.Ring.VNodes, ring.DefaultVNodes)
+	p.Ring.HashTag = cmp.Or(p.Ring.HashTag, "{}")
+	p.Shards = slices.Clone(p.Shards)
+	for i := range p.Shards {
+		s := &p.Shards[i]
+		s.Weight = cmp.Or(s.Weight, 1)
+		if e, err := endpoint.Parse(s.Addr); err == nil {
+			s.Name = cmp.Or(s.Name, e.Address)
+		}
+	}
+	return p
+}
+
+func (c *Config) check(found *problems) {
+	if c.Workers < 0 || c.Workers > maxWorkers {
+		found.add("workers", "must be from 1 to %d, or 0 for one per CPU", maxWorkers)
+	}
+	listeners := map[string]string{}
+	if c.Admin.Listen != Off {
+		checkListen(found, "admin.listen", c.Admin.Listen, listeners)
+	}
+	if len(c.Pools) == 0 {
+		found.add("pools", "there is no pool; add one under pools, with listen and shards")
+	}
+	for _, name := range slices.Sorted(maps.Keys(c.Pools)) {
+		path := "pools." + name
+		checkName(found, path, name)
+		checkListen(found, path+".listen", c.Pools[name].Listen, listeners)
+		c.Pools[name].check(found, path)
+	}
+}
+
+func checkListen(found *problems, path, addr string, taken map[string]string) {
+	e, err := endpoint.ParseListen(addr)
+	switch {
+	case addr == "":
+		found.add(path, "is missing; add a line such as listen: 127.0.0.1:6380")
+	case err != nil:
+		found.add(path, "%v", err)
+	case taken[e.Address] != "" && !strings.HasSuffix(e.Address, ":0"):
+		found.add(path, "%s is already used by %s; choose another port", e, taken[e.Address])
+	default:
+		taken[e.Address] = path
+	}
+}
+
+// checkName keeps names fit for replies, logs, labels and locate's output.
+func checkName(found *problems, path, name string) {
+	unfit := func(r rune) bool { return !unicode.IsPrint(r) || unicode.IsSpace(r) }
+	if name == "" || !utf8.ValidString(name) || strings.ContainsFunc(name, unfit) {
+		found.add(path, "the name %q must be printable text without spaces", name)
+	}
+}
+
+func checkChoice[T ~string](found *problems, path string, value T, choices ...string) {
+	if !slices.Contains(choices, string(value)) {
+		found.add(path, "%q is not supported; %s", value, suggest(string(value), choices))
+	}
+}
+
+func (p Pool) check(found *problems, path string) {
+	checkChoice(found, path+".protocol", p.Protocol, "redis")
+	checkChoice(found, path+".cross_shard", p.CrossShard, "refuse")
+	if p.Timeout < time.Millisecond {
+		found.add(path+".timeout", "must be at least 1ms")
+	}
+	p.Ring.check(found, path+".ring", p.Shards)
+	checkShards(found, path+".shards", p.Shards, p.Listen)
+}
+
+func (r Ring) check(found *problems, path string, shards []Shard) {
+	checkChoice(found, path+".distribution", r.Distribution, string(ring.Consistent), string(ring.Modula))
+	if len(r.HashTag) != 2 && r.HashTag != Off {
+		found.add(path+".hash_tag", `must be two characters, such as "{}", or off`)
+	}
+	if r.VNodes < 1 {
+		found.add(path+".vnodes", "must be at least 1")
+	}
+	points := 0.0
+	for _, s := range shards {
+		points += float64(s.Weight)
+	}
+	if r.Distribution == ring.Consistent {
+		points *= float64(r.VNodes)
+	}
+	if points > ring.MaxPoints {
+		found.add(path+".vnodes", "the ring would have %.0f points and the limit is %d; lower the weights or vnodes", points, ring.MaxPoints)
+	}
+}
+
+func checkShards(found *problems, path string, shards []Shard, listen string) {
+	if len(shards) == 0 {
+		found.add(path, "there is no shard; add a line such as shards: [127.0.0.1:6379]")
+	}
+	if len(shards) > maxShards {
+		found.add(path, "has %d shards and the limit is %d", len(shards), maxShards)
+	}
+	names, addrs := map[string]string{}, map[string]string{}
+	for i, s := range shards {
+		at := fmt.Sprintf("%s[%d]", path, i)
+		if s.Weight < 1 {
+			found.add(at+".weight", "must be at least 1")
+		}
+		e, err := endpoint.Parse(s.Addr)
+		switch {
+		case s.Addr == "":
+			found.add(at, "has no addr; add one such as addr: 127.0.0.1:6379")
+		case err != nil:
+			found.add(at+".addr", "%v", err)
+		case e.Address == listen:
+			found.add(at+".addr", "%s is where this pool listens; give the address of a server", e)
+		case addrs[e.Address] != "":
+			found.add(at, "duplicate shard: %s is also at %s; remove one, and use weight for a larger share",
+				e, found.place(addrs[e.Address]))
+		case names[s.Name] != "":
+			found.add(at, "duplicate shard name %q, also at %s; give each shard its own", s.Name, found.place(names[s.Name]))
+		default:
+			checkName(found, at+".name", s.Name)
+			names[s.Name], addrs[e.Address] = at, at
+		}
+	}
+}

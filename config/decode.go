@@ -1,0 +1,209 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// maxNodes stops a small file whose aliases multiply or refer to themselves.
+const maxNodes = 200_000
+
+// A decoder fills the schema's types from YAML nodes. The library's own decoding
+// can neither say where a setting was nor what was probably meant. Beside yaml,
+// it reads these field tags:
+//
+//	min    the lowest value that may be written, where zero means the default
+//	empty  what an empty string stands for, where "" means the default
+//	short  the field that a lone scalar fills in place of its struct
+//	url    variables in the value's credentials are percent-encoded
+type decoder struct {
+	found *problems
+	nodes int
+}
+
+func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
+
+// follow resolves an alias. It returns nil once the file has proved too large.
+func (d *decoder) follow(n *yaml.Node) *yaml.Node {
+	if d.nodes++; d.nodes > maxNodes {
+		if d.nodes == maxNodes+1 {
+			d.found.addAt(n.Line, fmt.Sprintf("with its aliases written out, the file has over %d values", maxNodes))
+		}
+		return nil
+	}
+	if n.Kind == yaml.AliasNode {
+		return n.Alias
+	}
+	return n
+}
+
+func (d *decoder) decode(n *yaml.Node, v reflect.Value, path string, tag reflect.StructTag) {
+	if n = d.follow(n); n == nil || isNull(n) {
+		return
+	}
+	switch v.Kind() {
+	case reflect.Struct:
+		d.decodeStruct(n, v, path)
+	case reflect.Map:
+		v.Set(reflect.MakeMap(v.Type()))
+		for _, e := range d.entries(n, path) {
+			item := reflect.New(v.Type().Elem()).Elem()
+			d.decode(e.value, item, d.enter(path, e.key), "")
+			v.SetMapIndex(reflect.ValueOf(e.key.Value), item)
+		}
+	case reflect.Slice:
+		d.decodeList(n, v, path)
+	default:
+		if err := decodeScalar(n, v, tag); err != nil {
+			d.found.add(path, "%v", err)
+		}
+	}
+}
+
+// enter returns the path of a key under path, and notes its line.
+func (d *decoder) enter(path string, key *yaml.Node) string {
+	path = strings.TrimPrefix(path+"."+key.Value, ".")
+	d.found.lines[path] = key.Line
+	return path
+}
+
+func (d *decoder) decodeList(n *yaml.Node, v reflect.Value, path string) {
+	if n.Kind != yaml.SequenceNode {
+		d.found.add(path, `must be a list; start each item on its own line with "- ", or write [a, b]`)
+		return
+	}
+	v.Set(reflect.MakeSlice(v.Type(), len(n.Content), len(n.Content)))
+	for i, item := range n.Content {
+		at := fmt.Sprintf("%s[%d]", path, i)
+		d.found.lines[at] = item.Line
+		d.decode(item, v.Index(i), at, "")
+	}
+}
+
+func (d *decoder) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
+	fields := map[string]reflect.StructField{}
+	for _, f := range reflect.VisibleFields(v.Type()) {
+		fields[f.Tag.Get("yaml")] = f
+		if n.Kind == yaml.ScalarNode && f.Tag.Get("short") != "" {
+			d.decode(n, v.FieldByIndex(f.Index), path, f.Tag)
+			return
+		}
+	}
+	for _, e := range d.entries(n, path) {
+		if f, ok := fields[e.key.Value]; ok {
+			d.decode(e.value, v.FieldByIndex(f.Index), d.enter(path, e.key), f.Tag)
+		} else {
+			d.found.addAt(e.key.Line, unknownKey(e.key.Value, path, slices.Sorted(maps.Keys(fields))))
+		}
+	}
+}
+
+func unknownKey(key, path string, known []string) string {
+	where := "under " + path
+	if path == "" {
+		where = "at the top level"
+	}
+	if name, _, ok := strings.Cut(key, ":"); ok {
+		// The rest may be a password.
+		return fmt.Sprintf("unknown key starting %q %s; a key needs a space after its colon", name+":", where)
+	}
+	return fmt.Sprintf("unknown key %q %s; %s", key, where, suggest(key, known))
+}
+
+type entry struct{ key, value *yaml.Node }
+
+// entries lists a mapping's own entries, then those it takes in with "<<".
+func (d *decoder) entries(n *yaml.Node, path string) []entry {
+	if n.Kind != yaml.MappingNode {
+		d.found.add(path, `expected "key: value" lines here; check the indentation and the space after each colon`)
+		return nil
+	}
+	var own, merged []entry
+	seen := map[string]int{}
+	for pair := range slices.Chunk(n.Content, 2) {
+		switch key := pair[0]; {
+		case key.ShortTag() == "!!merge":
+			merged = append(merged, d.merge(pair[1], path)...)
+		case seen[key.Value] != 0:
+			name, _, _ := strings.Cut(key.Value, ":")
+			d.found.addAt(key.Line, fmt.Sprintf("%q is given twice, first on line %d; remove one", name, seen[key.Value]))
+		default:
+			seen[key.Value] = key.Line
+			own = append(own, entry{key, pair[1]})
+		}
+	}
+	for _, e := range merged {
+		if seen[e.key.Value] == 0 {
+			seen[e.key.Value] = e.key.Line
+			own = append(own, e)
+		}
+	}
+	return own
+}
+
+func (d *decoder) merge(n *yaml.Node, path string) (merged []entry) {
+	if n = d.follow(n); n == nil {
+		return nil
+	}
+	if n.Kind != yaml.SequenceNode {
+		d.nodes += len(n.Content)
+		return d.entries(n, path)
+	}
+	for _, item := range n.Content {
+		merged = append(merged, d.merge(item, path)...)
+	}
+	return merged
+}
+
+func decodeScalar(n *yaml.Node, v reflect.Value, tag reflect.StructTag) error {
+	if n.Kind != yaml.ScalarNode {
+		return fmt.Errorf("must be one value; put quotes round it if it has { }, [ ] or %q in it", ": ")
+	}
+	text, err := expand(n.Value, tag.Get("url") != "")
+	switch {
+	case err != nil:
+		return err
+	case v.Type() == reflect.TypeFor[time.Duration]():
+		return decodeDuration(text, v)
+	case v.Kind() == reflect.Int:
+		return decodeInt(text, v, tag)
+	case text == "":
+		text = tag.Get("empty")
+	}
+	v.SetString(text)
+	return nil
+}
+
+func decodeDuration(text string, v reflect.Value) error {
+	d, err := time.ParseDuration(text)
+	_, notNumber := strconv.ParseFloat(text, 64)
+	switch {
+	case err == nil && d <= 0:
+		return fmt.Errorf("%s is too short; write a duration such as 5s, or leave the key out for the default", text)
+	case notNumber == nil:
+		return fmt.Errorf("%[1]s has no unit; write %[1]sms or %[1]ss", text)
+	case err != nil:
+		return fmt.Errorf("%q is not a duration; write one such as 250ms, 5s or 1m", text)
+	}
+	v.SetInt(int64(d))
+	return nil
+}
+
+func decodeInt(text string, v reflect.Value, tag reflect.StructTag) error {
+	n, err := strconv.Atoi(text)
+	if err != nil {
+		return fmt.Errorf("%q is not a whole number; write digits only", text)
+	}
+	if lowest, err := strconv.Atoi(tag.Get("min")); err == nil && n < lowest {
+		return fmt.Errorf("must be at least %d", lowest)
+	}
+	v.SetInt(int64(n))
+	return nil
+}
