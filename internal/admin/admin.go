@@ -1,0 +1,56 @@
+// Package admin serves the admin port: metrics and health checks. Nothing on it
+// changes the proxy. It knows the proxy only through a Source.
+package admin
+
+import (
+	"io"
+	"log/slog"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/version"
+)
+
+// A Source is the running proxy. Its functions are called from any goroutine.
+type Source struct {
+	Reports func() []metrics.Report
+	// Ready returns why the proxy should get no new clients, or nil.
+	Ready func() error
+}
+
+// NewServer returns the admin port's server.
+func NewServer(source Source, log *slog.Logger) *http.Server {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		metrics.Collector{Version: version.String(), Reports: source.Reports},
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	mux.Handle("GET /{$}", text("ringproxy: /metrics /healthz /readyz\n"))
+	mux.Handle("GET /healthz", text("ok\n"))
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
+		if err := source.Ready(); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		text("ok\n")(w, r)
+	})
+	return &http.Server{
+		Handler: mux, ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		ReadTimeout: 10 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 5 * time.Minute,
+	}
+}
+
+func text(body string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+		_, _ = io.WriteString(w, body)
+	}
+}

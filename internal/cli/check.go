@@ -1,0 +1,41 @@
+package cli
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+func checkCommand() *cobra.Command {
+	var file configFlag
+	cmd := &cobra.Command{
+		Use:   "check --config FILE",
+		Short: "Validate a configuration file, contacting nothing",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := file.load()
+			if err != nil {
+				return err
+			}
+			report := "The configuration is valid.\n"
+			for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
+				layout, err := topology.NewLayout(cfg.Pools[name])
+				if err != nil {
+					return failed(fmt.Errorf("pool %s: %w", name, err))
+				}
+				report += fmt.Sprintf("pool %s listens on %s, fingerprint %s\n", name, cfg.Pools[name].Listen, layout.Fingerprint)
+				for i, share := range layout.Ring.Shares() {
+					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*share, layout.Shards[i].Name, layout.Shards[i].Endpoint)
+				}
+			}
+			_, err = fmt.Fprint(cmd.OutOrStdout(), report)
+			return failed(err)
+		},
+	}
+	file.addTo(cmd)
+	return cmd
+}

@@ -1,0 +1,91 @@
+package cli
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+func locateCommand() *cobra.Command {
+	var file configFlag
+	var poolName string
+	cmd := &cobra.Command{
+		Use:   "locate --config FILE [KEY...]",
+		Short: "Print the shard that owns each key",
+		Long:  "Print each key, a tab and the shard that owns it. With no keys given, read one from each line of stdin.",
+		RunE: func(cmd *cobra.Command, keys []string) error {
+			cfg, err := file.load()
+			if err != nil {
+				return err
+			}
+			pool, err := choosePool(cfg, poolName)
+			if err != nil {
+				return err
+			}
+			layout, err := topology.NewLayout(pool)
+			if err != nil {
+				return failed(err)
+			}
+			return failed(locate(layout, keys, cmd.InOrStdin(), cmd.OutOrStdout()))
+		},
+	}
+	file.addTo(cmd)
+	cmd.Flags().StringVar(&poolName, "pool", "", "the pool, if the file has several")
+	return cmd
+}
+
+func choosePool(cfg *config.Config, name string) (config.Pool, error) {
+	names := slices.Sorted(maps.Keys(cfg.Pools))
+	if name == "" && len(names) == 1 {
+		name = names[0]
+	}
+	pool, ok := cfg.Pools[name]
+	if !ok {
+		return pool, fmt.Errorf("--pool must be one of: %s", strings.Join(names, ", "))
+	}
+	return pool, nil
+}
+
+func locate(layout *topology.Layout, keys []string, stdin io.Reader, stdout io.Writer) error {
+	out := bufio.NewWriter(stdout)
+	show := func(key []byte) {
+		_, _ = fmt.Fprintf(out, "%s\t%s\n", key, layout.Shards[layout.Locate(key)].Name) // Flush reports errors
+	}
+	for _, key := range keys {
+		show([]byte(key))
+	}
+	if len(keys) > 0 {
+		return out.Flush()
+	}
+	lines := bufio.NewScanner(flushingReader{stdin, out})
+	lines.Buffer(nil, resp.MaxBulk)
+	for lines.Scan() {
+		show(lines.Bytes())
+	}
+	if err := lines.Err(); err != nil {
+		return err
+	}
+	return out.Flush()
+}
+
+// A flushingReader writes out the answers so far before it waits for more keys.
+type flushingReader struct {
+	in  io.Reader
+	out *bufio.Writer
+}
+
+func (r flushingReader) Read(b []byte) (int, error) {
+	if err := r.out.Flush(); err != nil {
+		return 0, err
+	}
+	return r.in.Read(b)
+}

@@ -1,0 +1,141 @@
+package metrics
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// A Report is one pool's state at the time of a scrape.
+type Report struct {
+	Name        string
+	Fingerprint string
+	Shards      []ShardReport
+	Counters    *Pool
+}
+
+// A ShardReport is what is known of a shard beside its counters.
+type ShardReport struct {
+	Name  string
+	Up    bool
+	Share float64
+}
+
+// A family is a metric's name, help, type and labels.
+type family struct {
+	desc *prometheus.Desc
+	kind prometheus.ValueType
+}
+
+func define(kind prometheus.ValueType, name, help string, labels ...string) family {
+	return family{prometheus.NewDesc("ringproxy_"+name, help, labels, nil), kind}
+}
+
+const (
+	counter   = prometheus.CounterValue
+	gauge     = prometheus.GaugeValue
+	histogram = prometheus.UntypedValue
+)
+
+// No family has both a command and a shard label.
+var (
+	buildInfo = define(gauge, "build_info", "The running version, as a label.", "version")
+	ringInfo  = define(gauge, "ring_info", "The placement's fingerprint, equal on proxies that agree.", "pool", "fingerprint")
+
+	requests      = define(counter, "requests_total", "Client requests answered.", "pool", "command")
+	duration      = define(histogram, "request_duration_seconds", "Time from dispatching a request to having its reply.", "pool", "command")
+	poolErrors    = define(counter, "errors_total", "Client requests answered with an error.", "pool", "reason")
+	commandErrors = define(counter, "command_errors_total", "Client requests answered with an error, by command.", "pool", "command", "reason")
+	hits          = define(counter, "hits_total", "Keys that a read found.", "pool")
+	misses        = define(counter, "misses_total", "Keys that a read did not find.", "pool")
+	clients       = define(gauge, "client_connections", "Clients connected.", "pool")
+	accepted      = define(counter, "client_connections_accepted_total", "Client connections accepted.", "pool")
+	clientRead    = define(counter, "client_received_bytes_total", "Bytes received from clients.", "pool")
+	clientWritten = define(counter, "client_sent_bytes_total", "Bytes sent to clients.", "pool")
+
+	shardRequests = define(counter, "shard_requests_total", "Requests routed to a shard, each part of a split one counting once.", "pool", "shard")
+	shardDuration = define(histogram, "shard_request_duration_seconds", "Time from queueing a request for a shard to its reply or failure.", "pool", "shard")
+	shardErrors   = define(counter, "shard_errors_total", "Requests that a shard failed or answered with an error.", "pool", "shard", "reason")
+	shardUp       = define(gauge, "shard_up", "1 if the shard answers, else 0.", "pool", "shard")
+	shardShare    = define(gauge, "shard_ring_share", "The fraction of the ring that the shard owns.", "pool", "shard")
+	shardLinks    = define(gauge, "shard_links", "Links open to the shard.", "pool", "shard")
+	shardDials    = define(counter, "shard_dials_total", "Attempts to open a link to the shard.", "pool", "shard")
+	shardRead     = define(counter, "shard_received_bytes_total", "Bytes received from the shard.", "pool", "shard")
+	shardWritten  = define(counter, "shard_sent_bytes_total", "Bytes sent to the shard.", "pool", "shard")
+)
+
+// A Collector gives Prometheus the reports that it fetches at each scrape.
+type Collector struct {
+	Version string
+	Reports func() []Report
+}
+
+// Describe sends nothing: which families exist depends on the traffic.
+func (Collector) Describe(chan<- *prometheus.Desc) {}
+
+// Collect implements prometheus.Collector.
+func (c Collector) Collect(ch chan<- prometheus.Metric) {
+	out := emitter(ch)
+	out.value(buildInfo, 1, c.Version)
+	for _, r := range c.Reports() {
+		out.pool(r)
+		for _, shard := range r.Shards {
+			out.shard(r.Name, shard, r.Counters.Shard(shard.Name))
+		}
+	}
+}
+
+type emitter chan<- prometheus.Metric
+
+func (e emitter) pool(r Report) {
+	c := r.Counters
+	e.value(ringInfo, 1, r.Name, r.Fingerprint)
+	e.value(hits, float64(c.Hits), r.Name)
+	e.value(misses, float64(c.Misses), r.Name)
+	e.value(clients, float64(c.Clients), r.Name)
+	e.value(accepted, float64(c.Accepted), r.Name)
+	e.value(clientRead, float64(c.Traffic.Read), r.Name)
+	e.value(clientWritten, float64(c.Traffic.Written), r.Name)
+	for reason, n := range c.Total().Errors {
+		e.value(poolErrors, float64(n), r.Name, Reason(reason).String())
+	}
+	for command, s := range c.Commands {
+		e.value(requests, float64(s.Requests), r.Name, command)
+		e.latency(duration, s, r.Name, command)
+		for reason, n := range s.Errors {
+			if n > 0 {
+				e.value(commandErrors, float64(n), r.Name, command, Reason(reason).String())
+			}
+		}
+	}
+}
+
+func (e emitter) shard(pool string, r ShardReport, s *Shard) {
+	up := 0.0
+	if r.Up {
+		up = 1
+	}
+	e.value(shardUp, up, pool, r.Name)
+	e.value(shardShare, r.Share, pool, r.Name)
+	e.value(shardRequests, float64(s.Requests), pool, r.Name)
+	e.latency(shardDuration, &s.Series, pool, r.Name)
+	for reason := ShardDown; reason <= ShardError; reason++ {
+		e.value(shardErrors, float64(s.Errors[reason]), pool, r.Name, reason.String())
+	}
+	e.value(shardLinks, float64(s.Links), pool, r.Name)
+	e.value(shardDials, float64(s.Dials), pool, r.Name)
+	e.value(shardRead, float64(s.Traffic.Read), pool, r.Name)
+	e.value(shardWritten, float64(s.Traffic.Written), pool, r.Name)
+}
+
+func (e emitter) value(f family, v float64, labels ...string) {
+	e <- prometheus.MustNewConstMetric(f.desc, f.kind, v, labels...)
+}
+
+func (e emitter) latency(f family, s *Series, labels ...string) {
+	buckets := make(map[float64]uint64, len(bounds))
+	var below uint64
+	for i, bound := range bounds {
+		below += s.buckets[i]
+		buckets[bound.Seconds()] = below
+	}
+	e <- prometheus.MustNewConstHistogram(f.desc, below+s.buckets[len(bounds)], s.Seconds, buckets, labels...)
+}

@@ -1,0 +1,136 @@
+package redis
+
+import (
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/resp"
+)
+
+const (
+	defaultUser  = "default"
+	errWrongPass = "WRONGPASS invalid username-password pair or user is disabled."
+)
+
+var (
+	replyPong  = []byte("+PONG\r\n")
+	replyReset = []byte("+RESET\r\n")
+	replyRole  = []byte("*3\r\n$6\r\nmaster\r\n:0\r\n*0\r\n")
+)
+
+func (r *request) ping() {
+	switch len(r.args) {
+	case 1:
+		r.call.Finish(replyPong)
+	case 2:
+		r.echo()
+	default:
+		r.rejectArity()
+	}
+}
+
+func (r *request) echo() { r.reply(resp.AppendBulk(r.w.out, r.args[1])) }
+
+func (r *request) role() { r.call.Finish(replyRole) }
+
+func (r *request) whoami() { r.reply(resp.AppendBulk(r.w.out, defaultUser)) }
+
+func (r *request) time() {
+	now := time.Now()
+	r.reply(resp.AppendCommand(r.w.out, strconv.FormatInt(now.Unix(), 10), strconv.Itoa(now.Nanosecond()/1000)))
+}
+
+func (r *request) quit() {
+	r.ok()
+	r.client.Quit()
+}
+
+func (s *session) setMode(db int, version resp.Version) {
+	s.db, s.version = db, version
+	s.client.SetMode(modeOf(db, version))
+}
+
+func (r *request) selectDB() {
+	switch db, ok := resp.ParseInt(r.args[1]); {
+	case !ok:
+		r.reject(errNotInteger)
+	case db < math.MinInt32 || db > math.MaxInt32:
+		r.reject("ERR value is out of range, value must between -2147483648 and 2147483647")
+	case db < 0 || db >= int64(r.w.facts.databases):
+		r.reject("ERR DB index is out of range")
+	default:
+		r.setMode(int(db), r.version)
+		r.ok()
+	}
+}
+
+func (r *request) reset() {
+	r.setMode(0, resp.V2)
+	r.name, r.replies, r.call.Quiet = "", repliesOn, false
+	r.call.Finish(replyReset)
+}
+
+func (r *request) auth() {
+	switch {
+	case len(r.args) > 3:
+		r.reject(errSyntax)
+	case len(r.args) == 2:
+		r.reject("ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?")
+	case r.login(r.args[1]):
+		r.ok()
+	}
+}
+
+// login answers the request and reports false if the user may not log in.
+func (r *request) login(user []byte) bool {
+	if string(user) != defaultUser {
+		r.reject(errWrongPass)
+		return false
+	}
+	return true
+}
+
+func (r *request) hello() {
+	version := r.version
+	if len(r.args) > 1 {
+		n, ok := resp.ParseInt(r.args[1])
+		if !ok {
+			r.reject("ERR Protocol version is not an integer or out of range")
+			return
+		}
+		if n != 2 && n != 3 {
+			r.reject("NOPROTO unsupported protocol version")
+			return
+		}
+		if version = resp.Version(n); !r.helloOptions(r.args[2:]) {
+			return
+		}
+	}
+	r.setMode(r.db, version)
+
+	out := version.AppendMap(r.w.out, 7)
+	key := func(name string) []byte { return resp.AppendBulk(out, name) }
+	out = resp.AppendBulk(key("server"), "redis")
+	out = resp.AppendBulk(key("version"), r.w.facts.release.String())
+	out = resp.AppendInt(key("proto"), int64(version))
+	out = resp.AppendInt(key("id"), r.client.ID)
+	out = resp.AppendBulk(key("mode"), "standalone")
+	out = resp.AppendBulk(key("role"), "master")
+	r.reply(resp.AppendArray(key("modules"), 0))
+}
+
+func (r *request) helloOptions(options [][]byte) (ok bool) {
+	for ok = true; ok && len(options) > 0; {
+		switch {
+		case resp.Is(options[0], "auth") && len(options) >= 3:
+			ok, options = r.login(options[1]), options[3:]
+		case resp.Is(options[0], "setname") && len(options) >= 2:
+			ok, options = r.setLabel(&r.name, options[1], "Client names"), options[2:]
+		default:
+			r.reject("ERR Syntax error in HELLO option " + resp.Quote(options[0], maxQuoted))
+			return false
+		}
+	}
+	return ok
+}

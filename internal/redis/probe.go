@@ -1,0 +1,183 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"slices"
+	"strings"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/ringproxy/ringproxy/internal/keyspec"
+	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// studyEvery is how many probes pass between looks at a shard's settings and
+// commands. A new connection always looks.
+const studyEvery = 10
+
+var (
+	errLoginRefused = errors.New("it refused the proxy's login; check the user and password in its addr")
+	errClusterNode  = errors.New("it is a Redis Cluster node; shards must be standalone servers")
+)
+
+// A probe checks one shard over a connection of its own, and learns its facts.
+type probe struct {
+	service *Service
+	shard   *topology.Shard
+
+	conn         net.Conn
+	client       *goredis.Client
+	untilStudy   int
+	commandCount int64
+	facts        shardFacts
+}
+
+// NewProbe returns the probe for one of the pool's shards.
+func (s *Service) NewProbe(shard *topology.Shard) topology.Probe {
+	return &probe{service: s, shard: shard}
+}
+
+func (p *probe) Check(ctx context.Context) error {
+	reused := p.client != nil
+	err := p.attempt(ctx)
+	if err != nil && reused && ctx.Err() == nil {
+		// Losing an old connection says nothing about the shard.
+		err = p.attempt(ctx)
+	}
+	return err
+}
+
+func (p *probe) Close() {
+	if p.client != nil {
+		_ = p.client.Close()
+		_ = p.conn.Close()
+		p.client = nil
+	}
+}
+
+func (p *probe) attempt(ctx context.Context) (err error) {
+	if p.client == nil {
+		if err := p.connect(ctx); err != nil {
+			return err
+		}
+	}
+	conn := p.conn
+	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
+	err = p.ping(ctx)
+	if !stop() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		p.Close()
+	}
+	return err
+}
+
+// connect gives go-redis one ready connection, so that dialling, retrying and
+// logging stay ours.
+func (p *probe) connect(ctx context.Context) error {
+	conn, err := p.shard.Dial(ctx)
+	if err != nil {
+		return err
+	}
+	p.conn, p.untilStudy, p.commandCount = conn, 0, 0
+	p.client = goredis.NewClient(&goredis.Options{
+		Dialer:   func(context.Context, string, string) (net.Conn, error) { return conn, nil },
+		Username: p.shard.Endpoint.User, Password: p.shard.Endpoint.Password,
+		Protocol: 2, DisableIdentity: true,
+		PoolSize: 1, MaxRetries: -1, ReadTimeout: -1, WriteTimeout: -1, ConnMaxIdleTime: -1,
+	})
+	return nil
+}
+
+// ask returns a command's reply, which may be an error reply.
+func (p *probe) ask(ctx context.Context, words ...string) (resp.Value, error) {
+	args := make([]any, len(words))
+	for i, word := range words {
+		args[i] = word
+	}
+	cmd := goredis.NewRawCmd(ctx, args...)
+	err := p.client.Process(ctx, cmd)
+	if refusal, ok := errors.AsType[goredis.Error](err); ok {
+		// Raw commands keep their error replies, so this is from the login.
+		return nil, checkGreeting("AUTH", resp.AppendError(nil, refusal.Error()))
+	}
+	reply, _ := resp.Next(cmd.Val())
+	return reply, err
+}
+
+func (p *probe) ping(ctx context.Context) error {
+	reply, err := p.ask(ctx, "PING")
+	if err != nil {
+		return err
+	}
+	if err := checkGreeting("PING", reply); err != nil {
+		return err
+	}
+	if p.untilStudy--; p.untilStudy > 0 {
+		return nil
+	}
+	p.untilStudy = studyEvery
+	for _, study := range []func(context.Context) error{p.studyServer, p.studySettings, p.studyCommands} {
+		if err := study(ctx); err != nil {
+			return err
+		}
+	}
+	p.service.learn(p.shard.Name, p.facts)
+	return nil
+}
+
+// The studies keep what they knew if a shard will not answer them, as many hosted
+// ones will not.
+
+func (p *probe) studyServer(ctx context.Context) error {
+	reply, err := p.ask(ctx, "INFO", "server")
+	fields := parseInfo(reply.Text())
+	if fields["redis_mode"] == "cluster" || fields["server_mode"] == "cluster" {
+		return errClusterNode
+	}
+	var r release
+	if _, err := fmt.Sscanf(fields["redis_version"], "%d.%d.%d", &r[0], &r[1], &r[2]); err == nil {
+		p.facts.release = r
+	}
+	return err
+}
+
+func (p *probe) studySettings(ctx context.Context) error {
+	var settings [3]int
+	for i, name := range []string{"databases", "proto-max-bulk-len", "client-query-buffer-limit"} {
+		reply, err := p.ask(ctx, "CONFIG", "GET", name)
+		n, ok := reply.Get(name).Int()
+		if !ok {
+			return err
+		}
+		settings[i] = int(min(max(n, 0), math.MaxInt32))
+	}
+	// The query buffer must hold an argument and the line end after it.
+	p.facts.databases, p.facts.maxBulk = settings[0], lowest(settings[1], max(0, settings[2]-2))
+	return nil
+}
+
+func (p *probe) studyCommands(ctx context.Context) error {
+	reply, err := p.ask(ctx, "COMMAND", "COUNT")
+	count, ok := reply.Int()
+	if !ok || count == p.commandCount {
+		return err
+	}
+	if reply, err = p.ask(ctx, "COMMAND"); err != nil || reply.IsError() {
+		return err
+	}
+	p.commandCount = count
+	p.facts.commands = slices.Clone(slices.DeleteFunc(keyspec.Parse(reply), func(c keyspec.Command) bool {
+		i, found := slices.BinarySearchFunc(keyspec.Builtin, c.Name, func(b keyspec.Command, name string) int {
+			return strings.Compare(b.Name, name)
+		})
+		return found && keyspec.Builtin[i].Arity == c.Arity
+	}))
+	return nil
+}

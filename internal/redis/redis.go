@@ -1,0 +1,126 @@
+// Package redis is what Redis commands mean to the proxy: which it answers
+// itself, which it forwards, splits or refuses, and how replies are merged.
+//
+// It reaches clients and shards only through package relay, apart from the probe.
+// A Service is shared by a pool's workers and probes. A worker, with its sessions
+// and scratch space, belongs to one loop.
+package redis
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/resp"
+)
+
+// Options are what a pool's clients can be told about the proxy.
+type Options struct {
+	Pool    string
+	Port    int // 0 on a unix socket
+	Version string
+}
+
+// A Service is the Redis side of one pool.
+type Service struct {
+	opts    Options
+	runID   string
+	started time.Time
+
+	facts   atomic.Pointer[facts]
+	mu      sync.Mutex
+	byShard map[string]shardFacts
+}
+
+// NewService returns a service that assumes Redis 7.0 until a probe learns better.
+func NewService(opts Options) *Service {
+	var id [20]byte
+	_, _ = rand.Read(id[:]) // never fails
+	s := &Service{opts: opts, runID: hex.EncodeToString(id[:]), started: time.Now(), byShard: map[string]shardFacts{}}
+	s.facts.Store(combineFacts(nil))
+	return s
+}
+
+// A worker is the relay.Protocol of one relay.Worker.
+type worker struct {
+	*relay.Worker
+	service *Service
+
+	facts  *facts
+	series []*metrics.Series // by command id in facts.table
+
+	// Scratch space, valid while one request is dispatched or one reply is built.
+	parsed  resp.Request
+	current request
+	keys    []int
+	wire    []byte
+	out     []byte
+	split   splitter
+
+	spareFanouts []*fanout
+}
+
+// NewProtocol returns the service's protocol for one worker.
+func (s *Service) NewProtocol(w *relay.Worker) relay.Protocol {
+	return &worker{Worker: w, service: s}
+}
+
+func (w *worker) NewSession(c *relay.Client) relay.Session {
+	return &session{w: w, client: c, version: resp.V2}
+}
+
+func (w *worker) NewFramer() relay.Framer { return new(framer) }
+
+func (w *worker) AppendError(dst []byte, text string) []byte { return resp.AppendError(dst, text) }
+
+// refresh takes up what the probes have learnt.
+func (w *worker) refresh() {
+	if latest := w.service.facts.Load(); latest != w.facts {
+		w.facts, w.series = latest, make([]*metrics.Series, len(latest.table.all))
+	}
+}
+
+func (w *worker) seriesOf(cmd *command) *metrics.Series {
+	if w.series[cmd.id] == nil {
+		w.series[cmd.id] = w.Counters.Command(cmd.Name)
+	}
+	return w.series[cmd.id]
+}
+
+// maxScratch is the most scratch memory of one kind that outlives its use.
+const maxScratch = 256 << 10
+
+// recycle empties a scratch slice, and lets go of one that has grown large.
+func recycle[T any](scratch []T) []T {
+	if cap(scratch) > maxScratch {
+		return nil
+	}
+	return scratch[:0]
+}
+
+// finish answers a call with a reply that was built on w.out.
+func (w *worker) finish(call *relay.Call, reply []byte) {
+	call.Finish(reply)
+	w.out = recycle(reply)
+}
+
+func fail(call *relay.Call, reason metrics.Reason, text string) {
+	call.Fail(reason, resp.AppendError(nil, text))
+}
+
+type framer struct{ scanner resp.Scanner }
+
+func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
+	n, err := f.scanner.Scan(in)
+	switch in[0] {
+	case '-', '!':
+		return n, relay.ErrorReply, err
+	case '>':
+		return n, relay.Push, err
+	}
+	return n, relay.Reply, err
+}

@@ -1,0 +1,125 @@
+package relay
+
+import (
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+)
+
+const (
+	// Replies are held back until the batch of requests that arrived with theirs
+	// is answered, which saves a write for each shard involved. These bound the
+	// wait, and the size beyond which it saves nothing.
+	maxHold      = 2 * time.Millisecond
+	maxHeldBytes = 32 << 10
+
+	maxSpareCalls = 16 << 10
+)
+
+// A Call is one client request, from its dispatch until its reply is written. It
+// must not be used after Finish or Fail.
+type Call struct {
+	// Quiet drops the reply.
+	Quiet bool
+
+	client    *Client
+	next      *Call
+	series    *metrics.Series
+	began     time.Duration
+	reply     []byte // parked until the calls before it finish
+	finished  bool
+	endsBatch bool
+}
+
+// Begin takes the next place in the client's order of replies. The call is
+// counted in series when it finishes.
+func (c *Client) Begin(series *metrics.Series) *Call {
+	w := c.worker
+	call := w.spareCalls
+	if call == nil {
+		call = new(Call)
+	} else {
+		w.spareCalls = call.next
+		w.spareCount--
+	}
+	*call = Call{client: c, series: series, began: w.Loop.Now()}
+	if c.newest == nil {
+		c.oldest = call
+	} else {
+		c.newest.next = call
+	}
+	c.newest = call
+	c.calls++
+	return call
+}
+
+// Exclusive makes the client's later requests wait until this call has finished.
+func (call *Call) Exclusive() { call.client.settling = true }
+
+// Fail is Finish for an error reply.
+func (call *Call) Fail(reason metrics.Reason, reply []byte) {
+	call.series.Errors[reason]++
+	call.Finish(reply)
+}
+
+// Finish answers the call with a copy of reply.
+func (call *Call) Finish(reply []byte) {
+	c := call.client
+	call.series.Observe(c.worker.Loop.Now() - call.began)
+	if call.Quiet {
+		reply = nil
+	}
+	if call != c.oldest {
+		call.finished, call.reply = true, c.worker.Loop.Buffers.Copy(reply)
+		c.parked += len(reply)
+		return
+	}
+	c.conn.Queue(reply)
+	batchDone := c.retire()
+	for c.oldest != nil && c.oldest.finished {
+		parked := c.oldest.reply
+		c.conn.Queue(parked)
+		c.parked -= len(parked)
+		c.worker.Loop.Buffers.Put(parked)
+		batchDone = c.retire() || batchDone
+	}
+	if batchDone || c.conn.Unsent() >= maxHeldBytes {
+		c.conn.Flush()
+	} else if !c.held {
+		c.worker.hold(c)
+	}
+	c.review()
+}
+
+// retire recycles the oldest call, and reports whether that ends a batch.
+func (c *Client) retire() bool {
+	call, w := c.oldest, c.worker
+	c.oldest = call.next
+	if c.calls--; c.calls == 0 {
+		c.newest, c.settling = nil, false
+	}
+	batchDone := call.endsBatch || c.calls == 0
+	if w.spareCount < maxSpareCalls {
+		*call = Call{next: w.spareCalls}
+		w.spareCalls = call
+		w.spareCount++
+	}
+	return batchDone
+}
+
+func (w *Worker) hold(c *Client) {
+	c.held = true
+	w.held = append(w.held, c)
+	if !w.holdTimer.IsSet() {
+		w.holdTimer.Set(maxHold)
+	}
+}
+
+func (w *Worker) releaseHeld() {
+	for _, c := range w.held {
+		c.held = false
+		c.conn.Flush()
+	}
+	clear(w.held)
+	w.held = w.held[:0]
+}

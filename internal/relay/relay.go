@@ -1,0 +1,92 @@
+// Package relay carries requests from clients to shards and replies back, in
+// order. It knows no protocol: a Protocol frames the bytes and decides where
+// each request goes.
+//
+// A Worker is one pool's share of one loop, and that loop owns it with all its
+// clients, calls and links. These invariants keep replies from going astray:
+//
+//   - A client's calls are answered in the order they began, each exactly once.
+//   - Every request given to Send gets exactly one Receive, with the shard's
+//     reply or a failure, whether or not its client is still there.
+//   - A link's replies match its requests by position. On any doubt the link is
+//     closed and all its requests fail; none is sent again.
+//   - A client has one link to a shard at a time, and changes it only while it
+//     has no call in flight.
+package relay
+
+import (
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A Protocol gives meaning to one worker's bytes.
+type Protocol interface {
+	NewSession(c *Client) Session
+	NewFramer() Framer
+	// Handshake lists what a new link must be told before it carries traffic.
+	// There must be at least one step, which shows that the shard answers.
+	Handshake(shard *topology.Shard, mode Mode) []Step
+	// AppendError appends an error reply with the given text.
+	AppendError(dst []byte, text string) []byte
+}
+
+// A Session is a protocol's state for one client.
+type Session interface {
+	// Serve dispatches whole requests from the start of in for as long as the
+	// client is Ready, and returns the number of bytes they took.
+	Serve(in []byte) (used int)
+}
+
+// A Framer splits one link's input into replies.
+type Framer interface {
+	// Next returns the length of the frame at the start of in, or 0 if it is not
+	// all there yet.
+	Next(in []byte) (n int, kind FrameKind, err error)
+}
+
+// A FrameKind is what the relay needs to know about a frame from a shard.
+type FrameKind uint8
+
+// The kinds of frame. A Push answers no request.
+const (
+	Reply FrameKind = iota
+	ErrorReply
+	Push
+)
+
+// A Mode is the connection state that clients must agree on to share a link, in
+// an encoding of the protocol's choice. Clients start in mode 0.
+type Mode uint64
+
+// A Step is one request of a handshake.
+type Step struct {
+	Request []byte
+	// Check returns an error if the reply means that the link cannot be used.
+	// Clients see the error's text.
+	Check func(reply []byte) error
+}
+
+// A Receiver takes the outcome of a request sent to a shard.
+type Receiver interface {
+	// Receive is given the call and part that were given to Send. If failure is
+	// set, reply is its error reply. The reply is valid until Receive returns.
+	Receive(call *Call, part int, reply []byte, failure *Failure)
+}
+
+// A Failure is why a request has no reply from its shard.
+type Failure struct {
+	// Reason is ShardDown if the shard cannot have run the request, else ShardLost.
+	Reason metrics.Reason
+	Shard  string
+	Cause  string
+	// Reply is the error as clients get it.
+	Reply []byte
+}
+
+func (w *Worker) newFailure(reason metrics.Reason, shard *topology.Shard, cause string) *Failure {
+	text := "SHARDDOWN shard '" + shard.Name + "' is unavailable (" + cause + "); the request was not sent"
+	if reason == metrics.ShardLost {
+		text = "SHARDLOST no reply from shard '" + shard.Name + "' (" + cause + "); the outcome is unknown"
+	}
+	return &Failure{Reason: reason, Shard: shard.Name, Cause: cause, Reply: w.protocol.AppendError(nil, text)}
+}

@@ -1,0 +1,157 @@
+package relay
+
+import (
+	"context"
+	"iter"
+	"log/slog"
+	"maps"
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ringproxy/ringproxy/internal/loop"
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A Pool is one pool's workers. Any goroutine that is not a loop may use it.
+type Pool struct {
+	workers []*Worker
+	lastID  atomic.Int64
+	clients sync.WaitGroup
+
+	dialing   sync.WaitGroup
+	dialCtx   context.Context
+	stopDials context.CancelFunc
+}
+
+// NewPool puts a worker on each loop, with a Protocol of its own.
+func NewPool(loops []*loop.Loop, layout *topology.Layout, log *slog.Logger, newProtocol func(*Worker) Protocol) *Pool {
+	p := &Pool{}
+	p.dialCtx, p.stopDials = context.WithCancel(context.Background())
+	for _, l := range loops {
+		w := &Worker{
+			Loop: l, Layout: layout, Counters: metrics.NewPool(), Log: log,
+			pool: p, clients: map[*Client]struct{}{}, shared: map[Mode]*linkSet{},
+		}
+		for _, shard := range layout.Shards {
+			w.shardCounters = append(w.shardCounters, w.Counters.Shard(shard.Name))
+		}
+		w.holdTimer = l.NewTimer(w.releaseHeld)
+		w.protocol = newProtocol(w)
+		p.workers = append(p.workers, w)
+	}
+	return p
+}
+
+// Accept hands a new client's connection to the next worker in turn.
+func (p *Pool) Accept(nc net.Conn) {
+	id := p.lastID.Add(1)
+	w := p.workers[id%int64(len(p.workers))]
+	p.clients.Add(1)
+	if !w.Loop.Post(func() { w.admit(nc, id) }) {
+		_ = nc.Close()
+		p.clients.Done()
+	}
+}
+
+// Counters adds up the workers' counters.
+func (p *Pool) Counters() *metrics.Pool {
+	sum := metrics.NewPool()
+	for _, w := range p.workers {
+		w.Loop.Call(func() { sum.Add(w.Counters) })
+	}
+	return sum
+}
+
+// Drain answers the requests that have been read and closes each client. When
+// ctx ends it drops those that are left. Accept must not be called again.
+func (p *Pool) Drain(ctx context.Context) {
+	p.eachClient((*Client).drain)
+	stop := context.AfterFunc(ctx, func() { p.eachClient((*Client).Kill) })
+	defer stop()
+	p.clients.Wait()
+}
+
+func (p *Pool) eachClient(f func(*Client)) {
+	for _, w := range p.workers {
+		w.Loop.Post(func() {
+			for c := range w.clients {
+				f(c)
+			}
+		})
+	}
+}
+
+// Close ends the dials in progress. The loops must have stopped.
+func (p *Pool) Close() {
+	p.stopDials()
+	p.dialing.Wait()
+}
+
+// A Worker serves one pool on one loop.
+type Worker struct {
+	Loop     *loop.Loop
+	Layout   *topology.Layout
+	Counters *metrics.Pool
+	Log      *slog.Logger
+
+	pool          *Pool
+	protocol      Protocol
+	shardCounters []*metrics.Shard
+	clients       map[*Client]struct{}
+	shared        map[Mode]*linkSet
+	spareCalls    *Call
+	spareCount    int
+	held          []*Client // with replies queued and not yet flushed
+	holdTimer     *loop.Timer
+}
+
+// Clients yields this worker's clients.
+func (w *Worker) Clients() iter.Seq[*Client] { return maps.Keys(w.clients) }
+
+// Visit runs visit on each of the pool's workers, one after another and each on
+// its own loop, and then done on this one.
+func (w *Worker) Visit(visit func(*Worker), done func()) {
+	var step func(i int)
+	step = func(i int) {
+		if i == len(w.pool.workers) {
+			w.Loop.Post(done)
+			return
+		}
+		next := w.pool.workers[i]
+		next.Loop.Post(func() { visit(next); step(i + 1) })
+	}
+	step(0)
+}
+
+func (w *Worker) admit(nc net.Conn, id int64) {
+	c := &Client{
+		ID: id, Addr: describe(nc.RemoteAddr(), nc), LocalAddr: describe(nc.LocalAddr(), nc),
+		Since: w.Loop.Now(), Active: w.Loop.Now(), worker: w, links: w.linksFor(0),
+	}
+	var err error
+	if c.conn, err = w.Loop.Attach(nc, c, &w.Counters.Traffic); err != nil {
+		w.Log.Debug("client not admitted", "error", err)
+		w.pool.clients.Done()
+		return
+	}
+	c.Session = w.protocol.NewSession(c)
+	w.clients[c] = struct{}{}
+	w.Counters.Clients++
+	w.Counters.Accepted++
+}
+
+// describe words one end of a connection. Both ends of a unix socket go by its path.
+func describe(addr net.Addr, nc net.Conn) string {
+	if addr == nil || addr.Network() == "unix" {
+		return nc.LocalAddr().String() + ":0"
+	}
+	return addr.String()
+}
+
+func (w *Worker) forget(c *Client) {
+	delete(w.clients, c)
+	w.Counters.Clients--
+	w.pool.clients.Done()
+}

@@ -1,0 +1,96 @@
+// Package testenv gives tests real servers, raw connections to them and ways to
+// wait. Only tests import it.
+package testenv
+
+import (
+	"os"
+	"os/exec"
+	"testing"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/localshard"
+)
+
+// Patience is how long a test waits for something that should happen at once.
+const Patience = 30 * time.Second
+
+// Missing skips the test for want of something, or fails it under make test.
+func Missing(t testing.TB, what string) {
+	t.Helper()
+	if os.Getenv("TEST_REQUIRE_SERVERS") != "" {
+		t.Fatalf("%s is not installed", what)
+	}
+	t.Skipf("%s is not installed; make test installs it", what)
+}
+
+// Need calls Missing unless the programs are installed.
+func Need(t testing.TB, programs ...string) {
+	t.Helper()
+	for _, program := range programs {
+		if _, err := exec.LookPath(program); err != nil {
+			Missing(t, program)
+		}
+	}
+}
+
+// Eventually waits until the condition holds.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+// Check ends the test if err is not nil.
+func Check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// FreeAddr returns a loopback address that nothing listens on.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	addr, err := localshard.FreeAddr()
+	Check(t, err)
+	return addr
+}
+
+// A Redis is a real redis-server that lives no longer than its test.
+type Redis struct {
+	*localshard.Process
+	Addr string
+
+	t    testing.TB
+	args []string
+}
+
+// StartRedis starts a server with extra command-line arguments.
+func StartRedis(t testing.TB, args ...string) *Redis {
+	t.Helper()
+	Need(t, "redis-server")
+	r := &Redis{t: t, args: args}
+	// Another test binary may take the port first.
+	var err error
+	for range 3 {
+		r.Addr = FreeAddr(t)
+		if r.Process, err = localshard.Redis(r.Addr, args...); err == nil {
+			break
+		}
+	}
+	Check(t, err)
+	t.Cleanup(func() { r.Kill() })
+	return r
+}
+
+// Restart kills the server, if it runs, and starts another on the same port.
+func (r *Redis) Restart() {
+	r.t.Helper()
+	r.Kill()
+	process, err := localshard.Redis(r.Addr, r.args...)
+	Check(r.t, err)
+	r.Process = process
+}
