@@ -1,0 +1,42 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+LDFLAGS := -s -w -X github.com/ringproxy/ringproxy/internal/version.stamp=$(VERSION)
+FUZZTIME ?= 30s
+export PATH := $(PATH):/usr/sbin
+
+REDIS := redis-server:redis-server redis-cli:redis-tools
+
+.PHONY: build test lint cross bench fuzz
+
+# A static binary.
+build:
+	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o bin/ringproxy .
+
+# Every test, with the race detector; the end-to-end ones on both drivers.
+test:
+	@scripts/install-servers $(REDIS) gcc:gcc prometheus:prometheus promtool:prometheus
+	TEST_REQUIRE_SERVERS=1 go test -race ./...
+	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short ./e2e
+
+lint: bin/golangci-lint
+	go vet ./...
+	bin/golangci-lint run
+
+bin/golangci-lint: tools/go.mod
+	go build -C tools -o ../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+# Compiles for the other supported systems.
+cross:
+	for system in linux/arm64 darwin/arm64 darwin/amd64 windows/amd64; do \
+		CGO_ENABLED=0 GOOS=$${system%/*} GOARCH=$${system#*/} go build -o /dev/null . || exit; \
+	done
+
+# Options go in BENCH; see go run ./bench -h.
+bench: build
+	@scripts/install-servers $(REDIS) nutcracker:nutcracker
+	go run ./bench $(BENCH)
+
+# Runs each fuzz target for FUZZTIME.
+fuzz:
+	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | while IFS=: read -r file func; do \
+		go test -run '^$$' -fuzz "^$${func#func }$$" -fuzztime $(FUZZTIME) "$$(dirname "$$file")" || exit; \
+	done
