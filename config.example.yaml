@@ -1,0 +1,42 @@
+# Only a pool's listen and shards are required; the other values here are the
+# defaults. docs/configuration.md has the whole reference.
+#
+#   ringproxy check --config config.example.yaml
+#   ringproxy --config config.example.yaml
+
+# Event loops. 0 is one for each usable CPU.
+workers: 0
+
+admin:
+  # /metrics, /healthz and /readyz. "off" turns the port off.
+  listen: 127.0.0.1:9380
+
+pools:
+  # Each pool looks like one server, on an address of its own.
+  cache:
+    protocol: redis
+
+    # host:port, or the path of a unix socket.
+    listen: 127.0.0.1:6380
+
+    # A shard that owes replies and makes no progress for this long has failed.
+    timeout: 5s
+
+    # Changing anything under ring moves keys.
+    ring:
+      distribution: ring
+      # Points on the ring for each unit of weight. More points, more even shares.
+      vnodes: 4096
+      # Only what is between these is hashed: {user1}:a and {user1}:b stay together.
+      hash_tag: "{}"
+
+    # Names and weights decide where keys live; addresses and order do not. Name
+    # your shards, and a server can move without its keys being remapped.
+    shards:
+      - {name: a, addr: "127.0.0.1:7001"}
+      - {name: b, addr: "127.0.0.1:7002"}
+      - {name: c, addr: "127.0.0.1:7003", weight: 1}
+      # With a password from the environment:
+      # - {name: d, addr: "redis://user:${D_PASSWORD}@d.internal:6379"}
+      # The short form, whose name is its host:port:
+      # - 127.0.0.1:7005

@@ -1,0 +1,157 @@
+//go:build unix
+
+package e2e
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+// pause stops a shard's process. Its kernel still accepts connections and bytes.
+func (f *fixture) pause(shard int) (resume func()) {
+	process := f.shards[shard].Process
+	testenv.Check(f.t, process.Signal(syscall.SIGSTOP))
+	var status syscall.WaitStatus
+	_, err := syscall.Wait4(process.PID(), &status, syscall.WUNTRACED, nil)
+	testenv.Check(f.t, err)
+	return func() { testenv.Check(f.t, process.Signal(syscall.SIGCONT)) }
+}
+
+func awaitReply(t *testing.T, c *testenv.Conn, command, want string) {
+	t.Helper()
+	testenv.Eventually(t, command+" gives "+want, func() bool {
+		return strings.HasPrefix(testenv.Flat(c.Do(strings.Fields(command)...)), want)
+	})
+}
+
+func TestADeadShardFailsOnlyItsOwnRequestsAndComesBack(t *testing.T) {
+	f := start(t)
+	c := f.dial()
+	c.Want(abc("MSET @a 1 @b 2 @c 3"), "+OK")
+	f.shards[1].Kill()
+	awaitReply(t, c, "GET "+keyB, "-SHARDDOWN shard 'b' is unavailable (connection refused)")
+
+	c.Send(abc("GET @a"), abc("GET @b"), abc("GET @c"), abc("MGET @a @b"), abc("MSET @a 9 @b 9"), abc("DEL @c @b"), "FLUSHALL", "DBSIZE", abc("MGET @a @c"))
+	const down = "-SHARDDOWN shard 'b' ..."
+	c.Expect("$1 1", down, "$1 3", down, down, down, down, down, "*2 $1 1 $1 3")
+	equal(t, "b is up", f.metric("shard_up", `shard="b"`), 0)
+	c.Want("COMMAND COUNT", ":...")
+
+	testenv.Eventually(t, "the log has it", func() bool { return strings.Contains(f.logs.String(), "shard is down") })
+	f.shards[1].Restart()
+	awaitReply(t, c, "SET "+keyB+" again", "+OK")
+	equal(t, "lines about the outage", strings.Count(f.logs.String(), "shard is down"), 1)
+}
+
+func TestASilentShardTimesOutInOrder(t *testing.T) {
+	f := start(t, "timeout: 1s", "/workers: 1")
+	c, other := f.dial(), f.dial()
+	c.Want(abc("MSET @a 1 @b 2 @c 3"), "+OK")
+	resume := f.pause(1)
+
+	c.Send(abc("GET @a"), abc("GET @b"), abc("GET @c"), abc("MSET @a 1 @b 2"))
+	c.Expect("$1 1", "-SHARDLOST no reply from shard 'b' (silent for 1s)...", "$1 3", "-SHARDLOST no reply from shard 'b' ...")
+	other.Want("GET "+keyB, "-SHARDDOWN ...")
+	resume()
+	awaitReply(t, other, "GET "+keyB, "$1 2")
+}
+
+func TestASilentShardHoldsUpNothingElse(t *testing.T) {
+	f := start(t, "timeout: 1h", "/workers: 1")
+	c, other := f.dial(), f.dial()
+	c.Want(abc("MSET @a 1 @b 2"), "+OK")
+	resume := f.pause(1)
+	c.Send(abc("GET @a"), abc("GET @b"), abc("GET @a"))
+	c.Expect("$1 1")
+	other.Want("GET "+keyA, "$1 1")
+	resume()
+	c.Expect("$1 2", "$1 1")
+}
+
+func TestSteadyTrafficDoesNotKeepASilentShardAlive(t *testing.T) {
+	f := start(t, "timeout: 1s", "/workers: 1")
+	f.dial().Want("GET "+keyB, "$-1")
+	f.pause(1)
+	testenv.Eventually(t, "the link has timed out", func() bool {
+		c := f.dial()
+		c.Send("GET " + keyB)
+		return c.Close() == nil && f.metric("shard_errors_total", `reason="shard_lost"`) > 0
+	})
+}
+
+func TestARequestNotWrittenWholeIsSafeToRetry(t *testing.T) {
+	f := start(t, "timeout: 1s")
+	c := f.dial()
+	c.Want("GET "+keyB, "$-1")
+	resume := f.pause(1)
+	c.Send("SET "+keyB+" "+strings.Repeat("v", 32<<20), "SET {"+keyB+"}2 v")
+	c.Expect("-SHARDDOWN ...", "-SHARDDOWN ...")
+	resume()
+	awaitReply(t, c, "DBSIZE", ":0")
+}
+
+func TestAWriteThatOnlySomeShardsApplyIsNeverOK(t *testing.T) {
+	f := start(t)
+	c := f.dial()
+	f.direct(1).Want("CONFIG SET maxmemory 1", "+OK")
+	c.Want(abc("MSET @a 1 @b 2"), "-SHARDLOST only some shards applied the command; shard 'b' did not (OOM ...")
+	f.direct(0).Want("CONFIG SET maxmemory 1", "+OK")
+	c.Want(abc("MSET @a 1 @b 2"), "-OOM ...")
+}
+
+func TestTheProxyStartsWhileItsShardsAreDown(t *testing.T) {
+	shards := startShards(t, 1)
+	shards[0].Kill()
+	f := startOn(t, shards)
+	c := f.dial()
+	c.Send("GET k", "PING", "HELLO 3", "INFO", "CONFIG GET databases")
+	c.Expect("-SHARDDOWN ...", "+PONG", "%7 ...", "=...", "%1 $9 databases $2 16")
+	status := func(path string) int { code, _ := f.get(path); return code }
+	equal(t, "/healthz", status("/healthz"), http.StatusOK)
+	equal(t, "/readyz", status("/readyz"), http.StatusServiceUnavailable)
+
+	shards[0].Restart()
+	awaitReply(t, c, "GET k", "_")
+	equal(t, "/readyz", status("/readyz"), http.StatusOK)
+}
+
+func TestAClosedIdleLinkIsReplacedUnnoticed(t *testing.T) {
+	f := start(t)
+	c := f.dial()
+	c.Want("SET "+keyA+" 1", "+OK")
+	f.direct(0).Want("CLIENT KILL TYPE normal", ":2")
+	f.awaitMetric(0, "shard_links")
+	c.Want("GET "+keyA, "$1 1")
+}
+
+func TestALinkCarriesNothingUnlessItsWholeHandshakeSucceeds(t *testing.T) {
+	f := startOn(t, startShards(t, 1, "--databases", "2", "--rename-command", "CONFIG", ""))
+	c := f.dial()
+	c.Send("SELECT 5", "SET k v", "SET k v", "SELECT 0", "GET k")
+	c.Expect("+OK", "-SHARDDOWN shard 'a' is unavailable (it answered SELECT with: ERR DB index is out of range)...", "-SHARDDOWN ...", "+OK", "$-1")
+}
+
+func TestShutdownAnswersRequestsInFlight(t *testing.T) {
+	f := start(t, "timeout: 1h")
+	c, idle := f.dial(), f.dial()
+	c.Want("SET "+keyB+" 2", "+OK")
+	idle.Want("PING", "+PONG")
+	resume := f.pause(1)
+	c.Send("PING", "GET "+keyB, "SELECT 1", "GET "+keyB)
+	c.Expect("+PONG")
+
+	stopped := make(chan error)
+	go func() { stopped <- f.proxy.Shutdown(context.Background()) }()
+	idle.ExpectClosed()
+	status, _ := f.get("/readyz")
+	equal(t, "/readyz", status, http.StatusServiceUnavailable)
+	resume()
+	c.Expect("$1 2", "+OK", "$-1")
+	c.ExpectClosed()
+	testenv.Check(t, <-stopped)
+}

@@ -1,0 +1,214 @@
+// Package e2e tests the whole proxy against real servers. Most tests embed it, so
+// that the race detector and the leak check see it; those of the command line run
+// the binary.
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/testenv"
+	"github.com/ringproxy/ringproxy/proxy"
+)
+
+func TestMain(m *testing.M) {
+	goleak.VerifyTestMain(m, goleak.Cleanup(func(status int) {
+		removeBinary()
+		os.Exit(status)
+	}))
+}
+
+// With shards named a, b and c, these keys live on them.
+const (
+	keyA = "hello"
+	keyB = "foo"
+	keyC = "bar"
+)
+
+// A fixture is a proxy with one pool, "p", and its shards.
+type fixture struct {
+	t      testing.TB
+	shards []*testenv.Redis
+	proxy  *proxy.Proxy
+	addr   string
+	logs   syncBuffer
+}
+
+type syncBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *syncBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *syncBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}
+
+// start runs a proxy over three real shards. Each setting is a line of YAML for
+// the pool or, if it starts with "/", for the top level.
+func start(t testing.TB, settings ...string) *fixture {
+	t.Helper()
+	return startOn(t, startShards(t, 3), settings...)
+}
+
+func startShards(t testing.TB, n int, args ...string) (shards []*testenv.Redis) {
+	t.Helper()
+	for range n {
+		shards = append(shards, testenv.StartRedis(t, args...))
+	}
+	return shards
+}
+
+func addrsOf(shards []*testenv.Redis) (addrs []string) {
+	for _, shard := range shards {
+		addrs = append(addrs, shard.Addr)
+	}
+	return addrs
+}
+
+func startOn(t testing.TB, shards []*testenv.Redis, settings ...string) *fixture {
+	t.Helper()
+	f := startAt(t, addrsOf(shards), settings...)
+	f.shards = shards
+	return f
+}
+
+func startAt(t testing.TB, addrs []string, settings ...string) *fixture {
+	t.Helper()
+	return startFrom(t, configText(addrs, settings...))
+}
+
+// configText names the shards a, b, c and so on.
+func configText(addrs []string, settings ...string) string {
+	top, pool := "", ""
+	for _, line := range settings {
+		if rest, ok := strings.CutPrefix(line, "/"); ok {
+			top += rest + "\n"
+		} else {
+			pool += "    " + line + "\n"
+		}
+	}
+	if !strings.Contains(top, "workers:") {
+		top += "workers: 2\n"
+	}
+	if !strings.Contains(pool, "listen:") {
+		pool += "    listen: 127.0.0.1:0\n"
+	}
+	text := top + "admin: {listen: '127.0.0.1:0'}\npools:\n  p:\n" + pool + "    shards:\n"
+	for i, addr := range addrs {
+		text += fmt.Sprintf("    - {name: %c, addr: %q}\n", 'a'+i, addr)
+	}
+	return text
+}
+
+func startFrom(t testing.TB, text string) *fixture {
+	t.Helper()
+	cfg, err := config.Parse("test.yaml", []byte(text))
+	testenv.Check(t, err)
+	f := &fixture{t: t}
+	f.proxy, err = proxy.New(cfg, proxy.WithLogger(slog.New(slog.NewTextHandler(&f.logs, nil))))
+	testenv.Check(t, err)
+	f.addr = f.proxy.Addr("p").String()
+	served := make(chan error, 1)
+	go func() { served <- f.proxy.Serve() }()
+	t.Cleanup(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
+		defer cancel()
+		if err := f.proxy.Shutdown(ctx); err != nil {
+			t.Errorf("clients were left hanging: %v", err)
+		}
+		testenv.Check(t, <-served)
+		if t.Failed() {
+			t.Log(f.logs.String())
+		}
+	})
+	return f
+}
+
+func (f *fixture) dial() *testenv.Conn {
+	f.t.Helper()
+	return testenv.Dial(f.t, f.addr)
+}
+
+// direct connects to a shard, bypassing the proxy.
+func (f *fixture) direct(shard int) *testenv.Conn {
+	f.t.Helper()
+	return testenv.Dial(f.t, f.shards[shard].Addr)
+}
+
+func httpGet(t testing.TB, url string) (status int, body string) {
+	t.Helper()
+	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
+	testenv.Check(t, err)
+	req.Close = true
+	res, err := http.DefaultClient.Do(req)
+	testenv.Check(t, err)
+	defer res.Body.Close()
+	text, err := io.ReadAll(res.Body)
+	testenv.Check(t, err)
+	return res.StatusCode, string(text)
+}
+
+func (f *fixture) get(path string) (status int, body string) {
+	f.t.Helper()
+	return httpGet(f.t, "http://"+f.proxy.AdminAddr().String()+path)
+}
+
+// metric adds up the series of ringproxy_<name> that have all the labels, each
+// written like shard="a".
+func (f *fixture) metric(name string, labels ...string) (sum float64) {
+	f.t.Helper()
+	_, body := f.get("/metrics")
+series:
+	for _, m := range regexp.MustCompile(`(?m)^ringproxy_`+name+`(\{.*\}) (\S+)$`).FindAllStringSubmatch(body, -1) {
+		for _, label := range labels {
+			if !strings.Contains(m[1], label) {
+				continue series
+			}
+		}
+		value, err := strconv.ParseFloat(m[2], 64)
+		testenv.Check(f.t, err)
+		sum += value
+	}
+	return sum
+}
+
+func (f *fixture) awaitMetric(want float64, name string, labels ...string) {
+	f.t.Helper()
+	testenv.Eventually(f.t, fmt.Sprint(name, labels, " is ", want), func() bool { return f.metric(name, labels...) == want })
+}
+
+func equal[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Fatalf("%s: got %.500v, want %.500v", what, fmt.Sprint(got), fmt.Sprint(want))
+	}
+}
+
+func contains(t testing.TB, text string, wants ...string) {
+	t.Helper()
+	for _, want := range wants {
+		if !strings.Contains(text, want) {
+			t.Fatalf("no %q in:\n%.3000s", want, text)
+		}
+	}
+}
