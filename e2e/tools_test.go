@@ -79,7 +79,7 @@ func TestGoRedisWithDefaultOptions(t *testing.T) {
 	testenv.Check(t, err)
 	equal(t, "protocol", info.Resp, 3)
 	keys := 0
-	for it := client.Scan(ctx, 0, "k*", 10).Iterator(); it.Next(ctx); {
+	for range client.Scan(ctx, 0, "k*", 10).Iterator().Vals(ctx) {
 		keys++
 	}
 	equal(t, "keys scanned", keys, 100)

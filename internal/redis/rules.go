@@ -7,6 +7,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/metrics"
 )
 
+//go:generate go test -run TestTheCommandsPageMatchesTheTable -update
+
 // A route is a way of handling commands. The commands page has a section for each.
 type route uint8
 
