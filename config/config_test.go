@@ -142,6 +142,8 @@ var mistakes = map[string]string{
 	"  other: {shards: ['h:1']}":                    `f.yaml:6: pools.other.listen: is missing`,
 	"  other: {listen: ':1', shards: 'h:1'}":        `f.yaml:6: pools.other.shards: must be a list`,
 	"admin: {listen: '127.0.0.1:6380'}":             `f.yaml:3: pools.cache.listen: 127.0.0.1:6380 is already used by admin.listen`,
+	"    timeout:\u00a01s\nworkers: 1":              `f.yaml:6: not valid YAML: this line has a no-break space`,
+	"admin: off":                                    `f.yaml:6: admin: takes keys, not one value; write {listen: ...}`,
 	"workers: -1":                                   `f.yaml:6: workers: must be from 1`,
 	"# caf\xe9":                                     `f.yaml:6: this line is not plain UTF-8 text`,
 	"---\nworkers: 1":                               `f.yaml:6: a second YAML document`,

@@ -96,6 +96,10 @@ func (d *decoder) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 			return
 		}
 	}
+	if n.Kind == yaml.ScalarNode && len(fields) == 1 {
+		d.found.add(path, "takes keys, not one value; write {%s: ...}", v.Type().Field(0).Tag.Get("yaml"))
+		return
+	}
 	for _, e := range d.entries(n, path) {
 		if f, ok := fields[e.key.Value]; ok {
 			d.decode(e.value, v.FieldByIndex(f.Index), d.enter(path, e.key), f.Tag)

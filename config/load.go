@@ -89,6 +89,7 @@ func parseYAML(text []byte, found *problems) *yaml.Node {
 var (
 	syntaxPrefix = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
 	bareVariable = regexp.MustCompile(`^[^#]*[\[{,][^"'#]*\$\{`)
+	oddSpace     = regexp.MustCompile(`^[^#]*\x{a0}`)
 	tabIndent    = regexp.MustCompile(`^ *\t\s*[^\s#]`)
 )
 
@@ -104,6 +105,8 @@ func explainSyntax(err error, lines []string) (line int, text string) {
 		switch {
 		case tabIndent.MatchString(lines[i]):
 			return i + 1, "not valid YAML: this line is indented with a tab; use spaces"
+		case oddSpace.MatchString(lines[i]):
+			return i + 1, "not valid YAML: this line has a no-break space; retype it as a plain one"
 		case bareVariable.MatchString(lines[i]):
 			return i + 1, "not valid YAML: inside [ ] or { }, put quotes round a value that has ${NAME} in it"
 		}

@@ -142,6 +142,7 @@ func TestInfoAddsUpTheShards(t *testing.T) {
 
 	f.shards[1].Kill()
 	equal(t, "missing shards", infoField(c, "ringproxy_shards_missing"), "1")
+	c.Want("CONFIG GET maxmemory", "%0")
 }
 
 func TestShardCredentialsAreUsedAndNeverShown(t *testing.T) {

@@ -5,10 +5,13 @@ package e2e
 import (
 	"context"
 	"net/http"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/ringproxy/ringproxy/internal/localshard"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -154,4 +157,42 @@ func TestShutdownAnswersRequestsInFlight(t *testing.T) {
 	c.Expect("$1 2", "+OK", "$-1")
 	c.ExpectClosed()
 	testenv.Check(t, <-stopped)
+}
+
+func TestShutdownDeliversRepliesToAClientThatKeepsSending(t *testing.T) {
+	f := start(t)
+	c := f.dial()
+	c.Do("SET", "k", strings.Repeat("v", 100_000))
+	c.Send(append(slices.Repeat([]string{"GET k"}, 9), "INCR n")...)
+	f.awaitMetric(1, "requests_total", `command="incr"`)
+	go func() { _ = f.proxy.Shutdown(context.Background()) }()
+	testenv.Eventually(t, "it has stopped listening", func() bool { return !localshard.Listening(f.addr)(nil) })
+	for range 9 {
+		c.Send("PING")
+		c.Expect("$100000 v...")
+	}
+	c.Expect(":1")
+}
+
+func TestAStallOfTheProxyIsNotBlamedOnAShard(t *testing.T) {
+	addr := testenv.FreeAddr(t)
+	file := writeFile(t, configText(addrsOf(startShards(t, 1)), "timeout: 1s", "listen: "+addr))
+	process, c := startBinary(t, ringproxy(t, "-c", file), addr), testenv.Dial(t, addr)
+	const depth = 20_000
+	for range 3 {
+		c.Raw(strings.Repeat("INCR n\n", depth))
+		c.Expect(":...")
+		testenv.Check(t, process.Signal(syscall.SIGSTOP))
+		time.Sleep(1100 * time.Millisecond) // the stall itself
+		testenv.Check(t, process.Signal(syscall.SIGCONT))
+		for range depth - 1 {
+			c.Expect(":...")
+		}
+	}
+}
+
+func TestOneServerUnderTwoNamesIsNotCountedTwice(t *testing.T) {
+	addr := testenv.StartRedis(t).Addr
+	f := startAt(t, []string{addr, "localhost:" + portOf(addr)})
+	contains(t, f.dial().Do("DBSIZE").String(), "SHARDDOWN", "it is the same server as shard")
 }

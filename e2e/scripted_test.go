@@ -17,7 +17,7 @@ const (
 
 // scriptedShard is for faults that a real server cannot be made to show. It
 // answers a command with the raw bytes that script gives for its words, or as a
-// server that knows only PING if script gives none.
+// server that knows only PING and ECHO if script gives none.
 func scriptedShard(t *testing.T, script func(command string) string) (addr string) {
 	addr = testenv.FreeAddr(t)
 	server := redcon.NewServer(addr, func(conn redcon.Conn, cmd redcon.Command) {
@@ -34,6 +34,8 @@ func scriptedShard(t *testing.T, script func(command string) string) (addr strin
 		case reply == silence:
 		case reply != "":
 			conn.WriteRaw([]byte(reply))
+		case words[0] == "ECHO":
+			conn.WriteBulk(cmd.Args[1])
 		case command == "PING":
 			conn.WriteString("PONG")
 		default:
@@ -126,4 +128,15 @@ func TestCommandsThatShardsReportAreRoutedByTheirKeySpecs(t *testing.T) {
 	c.Want("M.TI", "-ERR 'm.ti' is not available through ringproxy: it names no key...")
 	c.Want("ZSCORE "+keyB+" member NEWOPTION", "+b")
 	equal(t, "requests", f.metric("requests_total", `command="mod.interc"`), 3)
+}
+
+// Debian's Redis is patched against this, so it takes a scripted shard.
+func TestAScriptErrorWithLineEndsShiftsNoReply(t *testing.T) {
+	addr := scriptedShard(t, replying(map[string]string{
+		"EVAL crlf 1 k": "-ERR x\r\n+y\r\n", "EVAL lf 1 k": "-ERR x\ny\r\n", "GET b": "+b\r\n", "GET c": "+c\r\n",
+	}))
+	c := startAt(t, []string{addr}).dial()
+	c.Send("EVAL lf 1 k", "GET b", "EVAL crlf 1 k", "GET b", "GET c")
+	c.Expect("-ERR x\ny", "+b", "-ERR x", "-SHARDLOST ...", "-SHARDLOST ...")
+	c.Want("GET c", "+c")
 }

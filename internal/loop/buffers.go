@@ -1,10 +1,16 @@
 package loop
 
-import "math/bits"
+import (
+	"math/bits"
+	"slices"
+)
 
 const (
 	minClass = 7  // 128 bytes
 	maxClass = 22 // 4 MiB
+	// MaxReused is the largest slice that is ever used twice. A longer one is never
+	// written to again, here or by callers, so it is shared instead of copied.
+	MaxReused = 1 << maxClass
 	// maxSpare caps what a loop keeps for reuse. The rest of a burst goes to the
 	// garbage collector.
 	maxSpare = 32 << 20
@@ -33,12 +39,17 @@ func (p *Buffers) Get(n int) []byte {
 	return b
 }
 
-// Copy returns a copy of b in a slice from Get.
-func (p *Buffers) Copy(b []byte) []byte { return append(p.Get(len(b)), b...) }
+// Copy returns a slice with b's content that outlives b, and can be given to Put.
+func (p *Buffers) Copy(b []byte) []byte {
+	if len(b) > MaxReused {
+		return slices.Clip(b)
+	}
+	return append(p.Get(len(b)), b...)
+}
 
 // Put takes back a slice from Get, or nil. The caller must not use it again.
 func (p *Buffers) Put(b []byte) {
-	if cap(b) == 0 || cap(b) > 1<<maxClass || p.spare+cap(b) > maxSpare {
+	if cap(b) == 0 || cap(b) > MaxReused || p.spare+cap(b) > maxSpare {
 		return
 	}
 	class := bits.Len(uint(cap(b))) - 1
@@ -90,6 +101,10 @@ type outbox struct {
 
 func (o *outbox) append(p *Buffers, b []byte) {
 	o.size += len(b)
+	if len(b) > MaxReused {
+		o.chunks = append(o.chunks, p.Copy(b))
+		return
+	}
 	for {
 		if last := len(o.chunks) - 1; last >= 0 {
 			tail := o.chunks[last]

@@ -24,6 +24,9 @@ type socket interface {
 	// send writes what it can of the outbox without blocking, and arranges for
 	// Conn.flush to be called again if any is left.
 	send(out *outbox) (n int, err error)
+	// endOutput sends the end of the stream, and reports whether the peer has
+	// all that came before it.
+	endOutput() bool
 	// close lets go of the socket. With abort, unsent bytes are dropped.
 	close(abort bool)
 }
@@ -58,7 +61,8 @@ func (l *Loop) Attach(nc net.Conn, h Handler, traffic *Traffic) (*Conn, error) {
 	return c, nil
 }
 
-// Queue copies b to the output. It is sent after the next Flush.
+// Queue copies b to the output, or keeps it if it is longer than MaxReused. It is
+// sent after the next Flush.
 func (c *Conn) Queue(b []byte) {
 	if c.sock != nil {
 		c.out.append(&c.loop.Buffers, b)
@@ -83,6 +87,11 @@ func (c *Conn) Resume() {
 		c.loop.resumed = append(c.loop.resumed, c)
 	}
 }
+
+// EndOutput tells the peer that no more will be sent, and reports whether all
+// output has reached it or never will. It can be called again to find out. The
+// outbox must be empty.
+func (c *Conn) EndOutput() bool { return c.sock == nil || c.sock.endOutput() }
 
 // Close drops the connection and any output still queued. The handler is not
 // called again.

@@ -48,6 +48,8 @@ const (
 	pumpReadSize = 16 << 10
 	// pumpLinger is how long a closed pump may go on sending its last batch.
 	pumpLinger = 10 * time.Second
+	// pumpDelivery is how long written bytes are given to arrive.
+	pumpDelivery = 250 * time.Millisecond
 )
 
 // A pump serves a net.Conn with one goroutine for reading and one for writing.
@@ -60,6 +62,8 @@ type pump struct {
 	taken   chan struct{} // the loop is done with the reader's buffer
 	writing bool
 	closed  bool
+
+	outputEnded time.Time
 }
 
 func newPump(nc net.Conn, c *Conn) *pump {
@@ -155,4 +159,18 @@ func (p *pump) close(abort bool) {
 	}
 	// The writer closes the connection; here that could block the loop.
 	_ = p.nc.SetDeadline(time.Now())
+}
+
+// endOutput cannot see what the peer has, so it leaves the peer a moment to close.
+func (p *pump) endOutput() bool {
+	if p.writing {
+		return false
+	}
+	if p.outputEnded.IsZero() {
+		p.outputEnded = time.Now()
+		if half, ok := p.nc.(interface{ CloseWrite() error }); ok {
+			go func() { _ = half.CloseWrite() }()
+		}
+	}
+	return time.Since(p.outputEnded) > pumpDelivery
 }

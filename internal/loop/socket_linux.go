@@ -100,3 +100,9 @@ func (s *rawSocket) close(abort bool) {
 	_ = unix.Close(s.fd)
 	s.poller.sockets[s.fd] = nil
 }
+
+func (s *rawSocket) endOutput() bool {
+	_ = unix.Shutdown(s.fd, unix.SHUT_WR)
+	unacknowledged, err := unix.IoctlGetInt(s.fd, unix.SIOCOUTQ)
+	return err != nil || unacknowledged <= 1 // the end of the stream counts as one
+}

@@ -63,7 +63,7 @@ func (f *fanout) settings() map[string]string {
 			limits = append(limits, limit.String())
 		}
 	}
-	if limits != nil {
+	if delete(settings, "maxmemory"); len(limits) == len(f.parts) {
 		settings["maxmemory"] = sumLimits(limits)
 	}
 	settings["databases"] = strconv.Itoa(f.w.facts.databases)

@@ -67,7 +67,8 @@ func (r *request) selectDB() {
 
 func (r *request) reset() {
 	r.setMode(0, resp.V2)
-	r.name, r.replies, r.call.Quiet = "", repliesOn, false
+	r.call.Quiet = r.call.Quiet && r.replies != repliesOff // a skipped reply stays skipped
+	r.name, r.replies = "", repliesOn
 	r.call.Finish(replyReset)
 }
 

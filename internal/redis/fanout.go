@@ -53,7 +53,7 @@ func (r *request) fanOut(merge func(*fanout)) *fanout {
 func (f *fanout) send(shard int, wire []byte) {
 	f.parts = append(f.parts, part{shard: shard})
 	f.waiting++
-	f.client.Send(shard, wire, f, f.call, len(f.parts)-1)
+	f.session.send(shard, wire, f, f.call, len(f.parts)-1)
 }
 
 func (f *fanout) sendToAll(wire []byte) {
@@ -122,7 +122,7 @@ func (f *fanout) unexpected(p part) {
 // reachable answers the request if the shard is known to be down, so that a
 // command for several shards fails before any of them has run it.
 func (r *request) reachable(shard int) bool {
-	failure := r.client.Unreachable(shard)
+	_, failure := r.client.Link(shard)
 	return failure == nil || !passError(r.call, failure.Reply, failure)
 }
 

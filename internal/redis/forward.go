@@ -62,7 +62,17 @@ func (r *request) sendTo(shard int) {
 	if r.cmd.lookup {
 		part = partLookup
 	}
-	r.client.Send(shard, r.wire, r.w, r.call, part)
+	r.send(shard, r.wire, r.w, r.call, part)
+}
+
+// send queues a request on the client's path to a shard. The outcome goes to the
+// receiver, possibly before send returns.
+func (s *session) send(shard int, wire []byte, to relay.Receiver, call *relay.Call, part int) {
+	if link, failure := s.client.Link(shard); failure != nil {
+		to.Receive(call, part, failure.Reply, failure)
+	} else {
+		link.Send(wire, to, call, part)
+	}
 }
 
 // Receive implements relay.Receiver.

@@ -32,6 +32,7 @@ type probe struct {
 
 	conn         net.Conn
 	client       *goredis.Client
+	runID        string
 	untilStudy   int
 	commandCount int64
 	facts        shardFacts
@@ -57,6 +58,7 @@ func (p *probe) Close() {
 		_ = p.client.Close()
 		_ = p.conn.Close()
 		p.client = nil
+		p.service.servers.CompareAndDelete(p.runID, p)
 	}
 }
 
@@ -141,11 +143,29 @@ func (p *probe) studyServer(ctx context.Context) error {
 	if fields["redis_mode"] == "cluster" || fields["server_mode"] == "cluster" {
 		return errClusterNode
 	}
+	if err := p.claim(fields["run_id"]); err != nil {
+		return err
+	}
 	var r release
 	if _, err := fmt.Sscanf(fields["redis_version"], "%d.%d.%d", &r[0], &r[1], &r[2]); err == nil {
 		p.facts.release = r
 	}
 	return err
+}
+
+// claim refuses a server that the pool already has under another name, since
+// commands that cover every shard would count it twice.
+func (p *probe) claim(runID string) error {
+	switch p.runID = runID; runID {
+	case "":
+		return nil
+	case p.service.runID:
+		return errors.New("it is this proxy itself")
+	}
+	if holder, _ := p.service.servers.LoadOrStore(runID, p); holder != p {
+		return fmt.Errorf("it is the same server as shard '%s'", holder.(*probe).shard.Name)
+	}
+	return nil
 }
 
 func (p *probe) studySettings(ctx context.Context) error {

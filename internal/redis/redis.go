@@ -34,6 +34,7 @@ type Service struct {
 	facts   atomic.Pointer[facts]
 	mu      sync.Mutex
 	byShard map[string]shardFacts
+	servers sync.Map // from run id to the *probe that is connected to it
 }
 
 // NewService returns a service that assumes Redis 7.0 until a probe learns better.

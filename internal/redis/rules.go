@@ -55,6 +55,7 @@ func (r rule) settling() rule {
 var (
 	forwarded = keyed(nil, "")
 	lookedUp  = rule{route: byKey, run: (*request).forward, lookup: true}
+	scripted  = rule{route: byKey, run: (*request).runScript, note: "With no keys, on the first shard."}
 	anywhere  = rule{route: anyShard, run: (*request).forwardAnywhere}
 	summed    = rule{route: split, run: (*request).splitSum, note: "The counts are added up."}
 	flushed   = everywhere((*request).broadcast, "OK only if every shard says so.")
@@ -73,6 +74,8 @@ var (
 var rules = map[string]rule{
 	"get": lookedUp, "getex": lookedUp, "getdel": lookedUp, "hget": lookedUp,
 
+	"eval": scripted, "eval_ro": scripted, "evalsha": scripted, "evalsha_ro": scripted, "fcall": scripted, "fcall_ro": scripted,
+
 	"sort":              keyed(sortKeys, "A BY or GET pattern needs a hash tag before its `*`."),
 	"sort_ro":           keyed(sortKeys, "As SORT."),
 	"georadius":         keyed(geoKeys(6), ""),
@@ -84,13 +87,13 @@ var rules = map[string]rule{
 	"mset": {route: split, run: (*request).splitSet, note: "OK only if every shard says so."},
 	"del":  summed, "unlink": summed, "exists": summed, "touch": summed,
 
-	"scan":       everywhere((*request).scan, "One shard after another, with a stateless cursor below 2^53."),
+	"scan":       everywhere((*request).scan, "One shard after another, with a stateless cursor below 2^53. It fails on reaching a shard that is down."),
 	"keys":       everywhere((*request).concatenate, "The shards' keys, one shard after another."),
 	"dbsize":     everywhere((*request).sum, "The sum."),
 	"randomkey":  everywhere((*request).randomKey, "Shards are weighted by their number of keys."),
 	"lastsave":   everywhere((*request).earliest, "The earliest."),
 	"info":       everywhere((*request).info, "Sums for data and memory; the proxy's own clients and commands. Shards that are down are left out, and counted under `# Ringproxy`."),
-	"config|get": everywhere((*request).configGet, "Only settings known to hold no secret. `maxmemory` is the sum."),
+	"config|get": everywhere((*request).configGet, "Only settings known to hold no secret, from the shards that answer. `maxmemory` is the sum, and is left out unless all answer."),
 	"flushdb":    flushed, "flushall": flushed,
 
 	"command": anywhere, "command|*": anywhere, "lolwut": anywhere,

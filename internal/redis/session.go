@@ -51,7 +51,7 @@ func (s *session) Serve(in []byte) (used int) {
 			s.rejectUnknown(metrics.ProtocolError, "ERR "+err.Error())
 			s.client.Quit()
 		}
-		if n == 0 || len(w.parsed.Args) > 0 && !s.dispatch(&w.parsed) {
+		if n == 0 || !s.dispatch(&w.parsed) {
 			break
 		}
 		used += n
@@ -63,6 +63,10 @@ func (s *session) Serve(in []byte) (used int) {
 
 // dispatch reports false if the command has to wait.
 func (s *session) dispatch(parsed *resp.Request) bool {
+	if len(parsed.Args) == 0 {
+		s.quiet()
+		return true
+	}
 	cmd, parent := s.w.facts.table.lookup(parsed.Args)
 	if cmd == nil {
 		s.unknown(parsed.Args, parent)
@@ -85,13 +89,17 @@ func (s *session) dispatch(parsed *resp.Request) bool {
 
 func (s *session) begin(series *metrics.Series) *relay.Call {
 	call := s.client.Begin(series)
-	if s.replies != repliesOn {
-		call.Quiet = true
-		if s.replies == skipNextReply {
-			s.replies = repliesOn
-		}
-	}
+	call.Quiet = s.quiet()
 	return call
+}
+
+// quiet reports whether CLIENT REPLY silences the next request, and uses up a skip.
+func (s *session) quiet() bool {
+	mode := s.replies
+	if mode == skipNextReply {
+		s.replies = repliesOn
+	}
+	return mode != repliesOn
 }
 
 func (s *session) unknown(args [][]byte, parent *command) {

@@ -16,15 +16,19 @@ const (
 	// maxRequestBacklog is Redis's client-query-buffer-limit: a client with more
 	// undispatched input is dropped.
 	maxRequestBacklog = 1 << 30
+
+	maxLinger  = 10 * time.Second
+	lingerPoll = 20 * time.Millisecond
 )
 
 // A phase is how far a client is on its way out.
 type phase uint8
 
 const (
-	serving  phase = iota
-	draining       // serves the input that it has, takes no more, then closes
-	quitting       // dispatches nothing more, and closes once it has been answered
+	serving   phase = iota
+	draining        // serves the input that it has, takes no more, then closes
+	quitting        // dispatches nothing more, and closes once it has been answered
+	lingering       // has been answered, and closes once the replies have arrived
 	gone
 )
 
@@ -38,7 +42,7 @@ type Client struct {
 
 	worker *Worker
 	conn   *loop.Conn
-	links  *linkSet
+	ports  []port
 	phase  phase
 
 	oldest, newest *Call // in flight, or finished behind one that is
@@ -46,6 +50,7 @@ type Client struct {
 	parked         int // bytes of finished replies that wait their turn
 	unused         int // bytes of input read and not dispatched
 
+	hungUp   bool // its input has ended
 	inServe  bool
 	stalled  bool // Serve stopped with input left, and must be resumed
 	settling bool // no call may begin until those in flight are over
@@ -77,7 +82,7 @@ func (c *Client) Settle() bool {
 
 // SetMode moves the client to other shared links. It must have settled before the
 // current call began, or later requests could overtake earlier ones.
-func (c *Client) SetMode(mode Mode) { c.links = c.worker.linksFor(mode) }
+func (c *Client) SetMode(mode Mode) { c.ports = c.worker.portsFor(mode) }
 
 // Backlog returns the bytes of requests not yet dispatched and of replies not yet sent.
 func (c *Client) Backlog() (requests, replies int) { return c.unused, c.parked + c.conn.Unsent() }
@@ -133,6 +138,7 @@ func (c *Client) Ended(err error) {
 	if !errors.Is(err, io.EOF) {
 		c.worker.Log.Debug("client connection failed", "client", c.Addr, "error", err)
 	}
+	c.hungUp = true
 	c.drain()
 }
 
@@ -148,7 +154,25 @@ func (c *Client) review() {
 	case c.phase == serving || c.calls > 0:
 	case c.conn.Unsent() > 0:
 		c.conn.Flush()
-	default:
+	case c.hungUp:
 		c.Kill()
+	case c.phase != lingering:
+		c.linger()
 	}
+}
+
+// linger closes a client that may still be sending. Its next byte to a closed
+// socket would draw a reset, which drops the replies that are still on their way.
+func (c *Client) linger() {
+	c.phase = lingering
+	deadline := c.worker.Loop.Now() + maxLinger
+	var timer *loop.Timer
+	timer = c.worker.Loop.NewTimer(func() {
+		if c.conn.EndOutput() || c.worker.Loop.Now() > deadline {
+			c.Kill()
+		} else {
+			timer.Set(lingerPoll)
+		}
+	})
+	timer.Set(0)
 }

@@ -3,8 +3,8 @@ package relay
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/loop"
@@ -18,45 +18,41 @@ const redialPause = 250 * time.Millisecond
 
 var errUnsolicited = errors.New("it sent a reply to no request")
 
-type linkState uint8
-
-const (
-	linkDialing linkState = iota
-	linkGreeting
-	linkReady
-	linkClosed
-)
-
-// A link is one connection to a shard. Once closed it is never used again.
-type link struct {
+// A Link is one connection to a shard. Once closed it fails whatever it is given.
+type Link struct {
 	worker   *Worker
+	port     *port
 	shard    *topology.Shard
 	counters *metrics.Shard
 	framer   Framer
-	conn     *loop.Conn
-	state    linkState
-
-	steps []Step // of the handshake, still unanswered
-	early []byte // requests that wait for the handshake
+	conn     *loop.Conn // nil while dialling
+	failure  *Failure   // set once it is closed
 
 	pending queue
-	// Offsets in the stream of requests, which starts after the handshake.
+	// Offsets in the stream of requests.
 	queued, written int64
 
-	watchdog *loop.Timer
-	progress time.Duration // when the oldest pending request last got on
+	// A request is not written while a step before it is unanswered.
+	gated     []gated
+	openSteps int // written and unanswered
+	greeting  int // steps of the handshake still unanswered
 
-	// After a failed handshake, requests fail with refusal until retryAt.
-	refusal *Failure
-	retryAt time.Duration
+	watchdog watchdog
 }
 
-func (w *Worker) dial(shard int, mode Mode) *link {
-	l := &link{worker: w, shard: w.Layout.Shards[shard], counters: w.shardCounters[shard], framer: w.protocol.NewFramer()}
-	l.steps = w.protocol.Handshake(l.shard, mode)
+type gated struct {
+	request []byte
+	step    bool
+}
+
+func (p *port) dial() *Link {
+	w := p.worker
+	l := &Link{worker: w, port: p, shard: p.shard, counters: p.counters, framer: w.protocol.NewFramer()}
+	l.watchdog.timer = w.Loop.NewTimer(l.checkProgress)
+	handshake := w.protocol.Handshake(p.shard, p.mode)
+	l.greeting = len(handshake)
+	l.Prepare(handshake...)
 	l.counters.Dials++
-	l.progress, l.watchdog = w.Loop.Now(), w.Loop.NewTimer(l.checkProgress)
-	l.watchdog.Set(w.Layout.Timeout)
 
 	ctx, cancel := context.WithTimeout(w.pool.dialCtx, w.Layout.Timeout)
 	w.pool.dialing.Go(func() {
@@ -69,8 +65,8 @@ func (w *Worker) dial(shard int, mode Mode) *link {
 	return l
 }
 
-func (l *link) dialed(nc net.Conn, err error) {
-	if l.state == linkClosed {
+func (l *Link) dialed(nc net.Conn, err error) {
+	if l.failure != nil {
 		if err == nil {
 			_ = nc.Close()
 		}
@@ -80,136 +76,172 @@ func (l *link) dialed(nc net.Conn, err error) {
 		l.conn, err = l.worker.Loop.Attach(nc, l, &l.counters.Traffic)
 	}
 	if err != nil {
-		l.shard.Fail(err)
-		l.close(err)
+		if !errors.Is(err, syscall.EMFILE) { // the proxy's own shortage says nothing of the shard
+			l.shard.Fail(err)
+		}
+		l.Close(err)
 		return
 	}
-	l.state = linkGreeting
 	l.counters.Links++
-	for _, step := range l.steps {
-		l.conn.Queue(step.Request)
-		l.written -= int64(len(step.Request))
+	l.noteProgress()
+	l.openGate()
+}
+
+// Send queues a copy of request. The outcome goes to the receiver, at once if the
+// link is closed. A request with no call is the proxy's own, and is not counted.
+func (l *Link) Send(request []byte, to Receiver, call *Call, part int) {
+	if l.failure != nil {
+		to.Receive(call, part, l.failure.Reply, l.failure)
+		return
+	}
+	if l.openSteps > 0 || l.conn == nil {
+		l.gated = append(l.gated, gated{request: l.worker.Loop.Buffers.Copy(request)})
+	} else {
+		l.conn.Queue(request)
+		l.conn.Flush()
+	}
+	l.expect(len(request), to, call, part)
+}
+
+func (l *Link) expect(size int, to Receiver, call *Call, part int) {
+	if l.pending.len() == 0 {
+		l.noteProgress()
+	}
+	l.queued += int64(size)
+	*l.pending.push() = pending{to: to, call: call, part: part, sent: l.worker.Loop.Now(), end: l.queued}
+}
+
+// Verify sends a step without holding later requests back. If its check fails the
+// link is closed.
+func (l *Link) Verify(step Step) { l.Send(step.Request, stepReceiver{l, step.Check, false}, nil, 0) }
+
+// Prepare sends steps, and holds later requests back until all have succeeded. If
+// one fails the link is closed, and those requests are never sent.
+func (l *Link) Prepare(steps ...Step) {
+	if l.failure != nil {
+		return
+	}
+	for _, step := range steps {
+		l.gated = append(l.gated, gated{l.worker.Loop.Buffers.Copy(step.Request), true})
+		l.expect(len(step.Request), stepReceiver{l, step.Check, true}, nil, 0)
+	}
+	l.openGate()
+}
+
+func (l *Link) openGate() {
+	if l.conn == nil {
+		return
+	}
+	for len(l.gated) > 0 && (l.gated[0].step || l.openSteps == 0) {
+		if l.gated[0].step {
+			l.openSteps++
+		}
+		l.conn.Queue(l.gated[0].request)
+		l.worker.Loop.Buffers.Put(l.gated[0].request)
+		l.gated = l.gated[1:]
+	}
+	if len(l.gated) == 0 {
+		l.gated = nil
 	}
 	l.conn.Flush()
 }
 
-func (l *link) send(request []byte, to Receiver, call *Call, part int) {
-	now := l.worker.Loop.Now()
-	if l.state != linkReady {
-		l.early = append(l.early, request...)
-	} else {
-		if l.pending.len() == 0 {
-			l.progress = now
-			if !l.watchdog.IsSet() {
-				l.watchdog.Set(l.worker.Layout.Timeout)
-			}
-		}
-		l.conn.Queue(request)
-		l.conn.Flush()
+type stepReceiver struct {
+	link  *Link
+	check func(reply []byte) error
+	gates bool
+}
+
+func (r stepReceiver) Receive(_ *Call, _ int, reply []byte, failure *Failure) {
+	if failure != nil {
+		return
 	}
-	l.queued += int64(len(request))
-	*l.pending.push() = pending{to: to, call: call, part: part, sent: now, end: l.queued}
+	if err := r.check(reply); err != nil {
+		r.link.Close(err)
+	} else if r.gates {
+		r.link.openSteps--
+		r.link.greeting = max(0, r.link.greeting-1)
+		r.link.openGate()
+	}
 }
 
 // Received implements loop.Handler.
-func (l *link) Received(in []byte) (used int) {
-	l.progress = l.worker.Loop.Now()
-	for used < len(in) && l.state != linkClosed {
+func (l *Link) Received(in []byte) (used int) {
+	l.noteProgress()
+	for used < len(in) && l.failure == nil {
 		n, kind, err := l.framer.Next(in[used:])
-		if err == nil && n > 0 {
-			err = l.take(in[used:used+n], kind)
-		}
 		if err != nil {
-			l.close(err)
+			l.Close(err)
 		}
 		if n == 0 {
 			break
 		}
+		l.take(in[used:used+n], kind)
 		used += n
 	}
 	return used
 }
 
-func (l *link) take(frame []byte, kind FrameKind) error {
-	switch {
-	case kind == Push:
-		return nil
-	case l.state == linkGreeting:
-		return l.greeted(frame)
-	case l.pending.len() == 0:
-		return errUnsolicited
+func (l *Link) take(frame []byte, kind FrameKind) {
+	if kind == Push {
+		return
+	}
+	if l.pending.len() == 0 {
+		l.Close(errUnsolicited)
+		return
 	}
 	p := l.pending.pop()
-	l.counters.Observe(l.progress - p.sent)
-	if kind == ErrorReply {
-		l.counters.Errors[metrics.ShardError]++
+	if p.call != nil {
+		l.counters.Observe(l.worker.Loop.Now() - p.sent)
+		if kind == ErrorReply {
+			l.counters.Errors[metrics.ShardError]++
+		}
 	}
 	p.to.Receive(p.call, p.part, frame, nil)
-	return nil
-}
-
-func (l *link) greeted(reply []byte) error {
-	if err := l.steps[0].Check(reply); err != nil {
-		return err
-	}
-	if l.steps = l.steps[1:]; len(l.steps) == 0 {
-		l.state = linkReady
-		l.conn.Queue(l.early)
-		l.conn.Flush()
-		l.early = nil
-	}
-	return nil
 }
 
 // Wrote implements loop.Handler. Only the oldest request's bytes are progress: a
 // dead shard's kernel would go on taking later ones for a long time.
-func (l *link) Wrote(n int) {
-	if l.state == linkReady && l.pending.len() > 0 && l.written < l.pending.first().end {
-		l.progress = l.worker.Loop.Now()
+func (l *Link) Wrote(n int) {
+	if l.pending.len() > 0 && l.written < l.pending.first().end {
+		l.noteProgress()
 	}
 	l.written += int64(n)
 }
 
 // Ended implements loop.Handler. The next request dials again, and finds out
 // whether the shard is gone.
-func (l *link) Ended(err error) { l.close(err) }
+func (l *Link) Ended(err error) { l.Close(err) }
 
-func (l *link) checkProgress() {
-	if l.state == linkReady && l.pending.len() == 0 {
+// Close drops the link and fails its pending requests, giving err as the cause. A
+// request that was not written whole cannot have run.
+func (l *Link) Close(err error) {
+	if l.failure != nil {
 		return
 	}
-	timeout := l.worker.Layout.Timeout
-	if left := l.progress + timeout - l.worker.Loop.Now(); left > 0 {
-		l.watchdog.Set(left)
-		return
-	}
-	err := fmt.Errorf("silent for %v", timeout)
-	l.shard.Fail(err)
-	l.close(err)
-}
-
-// close fails every pending request. One that was not written whole cannot have run.
-func (l *link) close(err error) {
 	w, cause := l.worker, topology.Cause(err)
-	down := w.newFailure(metrics.ShardDown, l.shard, cause)
-	lost := w.newFailure(metrics.ShardLost, l.shard, cause)
-	if l.state == linkGreeting {
-		l.refusal, l.retryAt = down, w.Loop.Now()+redialPause
-	}
+	l.failure, l.gated = w.newFailure(metrics.ShardDown, l.shard, cause), nil
 	w.Log.Debug("link closed", "shard", l.shard.Name, "error", err, "pending", l.pending.len())
-	l.state, l.early = linkClosed, nil
-	l.watchdog.Stop()
+	l.watchdog.timer.Stop()
 	if l.conn != nil {
 		l.conn.Abort()
 		l.counters.Links--
+		if l.greeting > 0 {
+			l.port.refusal, l.port.retryAt = l.failure, w.Loop.Now()+redialPause
+		}
 	}
+	l.port.forget(l)
+
+	lost := w.newFailure(metrics.ShardLost, l.shard, cause)
 	for l.pending.len() > 0 {
-		p, failure := l.pending.pop(), down
+		p, failure := l.pending.pop(), l.failure
 		if p.end <= l.written {
 			failure = lost
 		}
-		l.counters.Observe(w.Loop.Now() - p.sent)
-		l.counters.Errors[failure.Reason]++
+		if p.call != nil {
+			l.counters.Observe(w.Loop.Now() - p.sent)
+			l.counters.Errors[failure.Reason]++
+		}
 		p.to.Receive(p.call, p.part, failure.Reply, failure)
 	}
 }

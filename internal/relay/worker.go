@@ -32,10 +32,7 @@ func NewPool(loops []*loop.Loop, layout *topology.Layout, log *slog.Logger, newP
 	for _, l := range loops {
 		w := &Worker{
 			Loop: l, Layout: layout, Counters: metrics.NewPool(), Log: log,
-			pool: p, clients: map[*Client]struct{}{}, shared: map[Mode]*linkSet{},
-		}
-		for _, shard := range layout.Shards {
-			w.shardCounters = append(w.shardCounters, w.Counters.Shard(shard.Name))
+			pool: p, clients: map[*Client]struct{}{}, ports: map[Mode][]port{},
 		}
 		w.holdTimer = l.NewTimer(w.releaseHeld)
 		w.protocol = newProtocol(w)
@@ -96,15 +93,14 @@ type Worker struct {
 	Counters *metrics.Pool
 	Log      *slog.Logger
 
-	pool          *Pool
-	protocol      Protocol
-	shardCounters []*metrics.Shard
-	clients       map[*Client]struct{}
-	shared        map[Mode]*linkSet
-	spareCalls    *Call
-	spareCount    int
-	held          []*Client // with replies queued and not yet flushed
-	holdTimer     *loop.Timer
+	pool       *Pool
+	protocol   Protocol
+	clients    map[*Client]struct{}
+	ports      map[Mode][]port
+	spareCalls *Call
+	spareCount int
+	held       []*Client // with replies queued and not yet flushed
+	holdTimer  *loop.Timer
 }
 
 // Clients yields this worker's clients.
@@ -128,7 +124,7 @@ func (w *Worker) Visit(visit func(*Worker), done func()) {
 func (w *Worker) admit(nc net.Conn, id int64) {
 	c := &Client{
 		ID: id, Addr: describe(nc.RemoteAddr(), nc), LocalAddr: describe(nc.LocalAddr(), nc),
-		Since: w.Loop.Now(), Active: w.Loop.Now(), worker: w, links: w.linksFor(0),
+		Since: w.Loop.Now(), Active: w.Loop.Now(), worker: w, ports: w.portsFor(0),
 	}
 	var err error
 	if c.conn, err = w.Loop.Attach(nc, c, &w.Counters.Traffic); err != nil {

@@ -45,8 +45,7 @@ func (s *Scanner) step(in []byte) (next int, children int64, err error) {
 	kind := in[s.pos]
 	switch kind {
 	case '+', '-', ':', '_', ',', '#', '(':
-		next, err = s.lineEnd(in)
-		return next, 0, err
+		return s.lineEnd(in), 0, nil
 	case '$', '=', '!', '*', '~', '>', '%', '|':
 	default:
 		return 0, 0, ErrMalformed
@@ -74,8 +73,8 @@ func (s *Scanner) count(in []byte) (n int64, next int, err error) {
 	if n, next, ok := shortLength(in, s.pos); ok && in[next-1] == '\n' {
 		return int64(n), next, nil
 	}
-	if next, err = s.lineEnd(in); next == 0 {
-		return 0, 0, err
+	if next = s.lineEnd(in); next == 0 {
+		return 0, 0, nil
 	}
 	n, ok := ParseInt(in[s.pos+1 : next-2])
 	nullable := in[s.pos] == '$' || in[s.pos] == '*'
@@ -85,16 +84,18 @@ func (s *Scanner) count(in []byte) (n int64, next int, err error) {
 	return n, next, nil
 }
 
-func (s *Scanner) lineEnd(in []byte) (int, error) {
-	from := s.pos + s.searched
-	i := bytes.IndexByte(in[from:], '\n')
-	if i < 0 {
-		s.searched = len(in) - s.pos
-		return 0, nil
+// lineEnd passes over a bare line feed, which a script's error text can hold.
+func (s *Scanner) lineEnd(in []byte) int {
+	for {
+		i := bytes.IndexByte(in[s.pos+s.searched:], '\n')
+		if i < 0 {
+			s.searched = len(in) - s.pos
+			return 0
+		}
+		s.searched += i
+		if end := s.pos + s.searched; in[end-1] == '\r' {
+			return end + 1
+		}
+		s.searched++
 	}
-	if in[from+i-1] != '\r' {
-		return 0, ErrMalformed
-	}
-	s.searched += i
-	return from + i + 1, nil
 }

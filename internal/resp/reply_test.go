@@ -25,7 +25,7 @@ func scanInChunks(input []byte, chunk int) (replies []string, err error) {
 }
 
 var replies = []string{
-	"+OK\r\n", "-ERR x\r\n", ":-12\r\n", "$-1\r\n", "*-1\r\n", "*0\r\n", "$0\r\n\r\n", "$4\r\n\r\n\r\n\r\n",
+	"+OK\r\n", "-ERR x\r\n", "-ERR x\ny\r\n", ":-12\r\n", "$-1\r\n", "*-1\r\n", "*0\r\n", "$0\r\n\r\n", "$4\r\n\r\n\r\n\r\n",
 	"*3\r\n:1\r\n*2\r\n+OK\r\n*1\r\n-ERR y\r\n$-1\r\n",
 	"_\r\n", ",1.5\r\n", "#t\r\n", "(123456789012345678901234567890\r\n", "!3\r\nERR\r\n", "=6\r\ntxt:hi\r\n",
 	"%2\r\n+a\r\n~1\r\n_\r\n+b\r\n%0\r\n", ">2\r\n+message\r\n:1\r\n",
@@ -50,7 +50,7 @@ func TestDeepNestingNeedsNoStack(t *testing.T) {
 }
 
 func TestMalformedRepliesAreErrors(t *testing.T) {
-	for _, input := range []string{"HTTP/1.1", "+OK\n", "$x\r\n", "$-2\r\n", "%-1\r\n", "$1\r\nab\r\n", "$1\r_a\r\n", "*99999999999\r\n", "$?\r\n"} {
+	for _, input := range []string{"HTTP/1.1", "$x\r\n", "$-2\r\n", "%-1\r\n", "$1\r\nab\r\n", "$1\r_a\r\n", "*99999999999\r\n", "$?\r\n"} {
 		if got, err := scanInChunks([]byte(input), 1); err == nil {
 			t.Errorf("%q gave %q", input, got)
 		}

@@ -42,6 +42,9 @@ func (r *Request) Release() {
 }
 
 func (r *Request) encode() {
+	if cap(r.encoded) > MaxLine {
+		r.encoded = nil // a long one may have been kept by whoever sent it on
+	}
 	r.encoded = AppendCommand(r.encoded[:0], r.Args...)
 	r.Wire = r.encoded
 }

@@ -34,11 +34,11 @@ func (v Value) IsNull() bool {
 // split returns what follows the type byte on the first line, and what follows
 // that line.
 func (v Value) split() (header, body []byte) {
-	end := bytes.IndexByte(v, '\n')
-	if end < 2 {
+	end := bytes.Index(v, []byte("\r\n"))
+	if end < 1 {
 		return nil, nil
 	}
-	return v[1 : end-1], v[end+1:]
+	return v[1:end], v[end+2:]
 }
 
 // Text is the content of a scalar, without a verbatim string's format prefix.

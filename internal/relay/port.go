@@ -1,0 +1,66 @@
+package relay
+
+import (
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A port is where a worker gets its links to one shard in one mode.
+type port struct {
+	worker   *Worker
+	shard    *topology.Shard
+	counters *metrics.Shard
+	mode     Mode
+	shared   *Link // dialled on first use
+
+	// After a failed handshake, requests fail with refusal until retryAt.
+	refusal *Failure
+	retryAt time.Duration
+}
+
+// portsFor returns the worker's ports in a mode, by shard.
+func (w *Worker) portsFor(mode Mode) []port {
+	if w.ports[mode] == nil {
+		for _, shard := range w.Layout.Shards {
+			w.ports[mode] = append(w.ports[mode], port{worker: w, shard: shard, counters: w.Counters.Shard(shard.Name), mode: mode})
+		}
+	}
+	return w.ports[mode]
+}
+
+// sharedLink uses an open link whatever the probes say.
+func (p *port) sharedLink() (*Link, *Failure) {
+	if p.shared == nil {
+		if failure := p.obstacle(); failure != nil {
+			return nil, failure
+		}
+		p.shared = p.dial()
+	}
+	return p.shared, nil
+}
+
+// obstacle returns why no link should be dialled now, and counts the request that
+// therefore fails.
+func (p *port) obstacle() *Failure {
+	failure := p.refusal
+	if down := p.shard.Down(); down != nil {
+		failure = p.worker.newFailure(metrics.ShardDown, p.shard, topology.Cause(down))
+	} else if p.worker.Loop.Now() >= p.retryAt {
+		return nil
+	}
+	p.counters.Observe(0)
+	p.counters.Errors[metrics.ShardDown]++
+	return failure
+}
+
+func (p *port) forget(l *Link) {
+	if p.shared == l {
+		p.shared = nil
+	}
+}
+
+// Link returns the client's one path to a shard, or why it has none. The link is
+// good until the caller returns to the loop.
+func (c *Client) Link(shard int) (*Link, *Failure) { return c.ports[shard].sharedLink() }
