@@ -16,7 +16,9 @@ import (
 
 const (
 	defaultTimeout = 5 * time.Second
-	maxWorkers     = 1024
+	// defaultLeases leaves room under the 10,000 clients that Redis takes by default.
+	defaultLeases = 8000
+	maxWorkers    = 1024
 	// maxShards is what fits in the part of a SCAN cursor that names the shard.
 	maxShards = 4096
 )
@@ -28,7 +30,11 @@ func (p Pool) withDefaults() Pool {
 	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, ring.Consistent)
 	p.Ring.VNodes = cmp.Or(p.Ring.VNodes, ring.DefaultVNodes)
 	p.Ring.HashTag = cmp.Or(p.Ring.HashTag, "{}")
-	p.Shards = slices.Clone(p.Shards)
+	p.Limits.LeasesPerShard = cmp.Or(p.Limits.LeasesPerShard, defaultLeases)
+	p.Pins, p.Allow, p.Shards = slices.Clone(p.Pins), slices.Clone(p.Allow), slices.Clone(p.Shards)
+	for i, name := range p.Allow {
+		p.Allow[i] = commandName(name)
+	}
 	for i := range p.Shards {
 		s := &p.Shards[i]
 		s.Weight = cmp.Or(s.Weight, 1)
@@ -88,12 +94,14 @@ func checkChoice[T ~string](found *problems, path string, value T, choices ...st
 
 func (p Pool) check(found *problems, path string) {
 	checkChoice(found, path+".protocol", p.Protocol, "redis")
-	checkChoice(found, path+".cross_shard", p.CrossShard, "refuse")
+	checkChoice(found, path+".cross_shard", p.CrossShard, "refuse", "emulate")
 	if p.Timeout < time.Millisecond {
 		found.add(path+".timeout", "must be at least 1ms")
 	}
 	p.Ring.check(found, path+".ring", p.Shards)
 	checkShards(found, path+".shards", p.Shards, p.Listen)
+	checkPins(found, path+".pins", p.Pins, p.Shards)
+	checkAllow(found, path+".allow", p.Allow)
 }
 
 func (r Ring) check(found *problems, path string, shards []Shard) {

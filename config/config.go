@@ -41,8 +41,19 @@ type Pool struct {
 	Timeout time.Duration `yaml:"timeout"`
 	Ring    Ring          `yaml:"ring"`
 	Shards  []Shard       `yaml:"shards"`
-	// CrossShard says what to do with a command whose keys are on several shards.
+	Pins    []Pin         `yaml:"pins"`
+	// CrossShard says what to do with a command whose keys are on several shards:
+	// "refuse" or "emulate".
 	CrossShard string `yaml:"cross_shard"`
+	// Allow lists commands to pass on though they are refused by default.
+	Allow  []string `yaml:"allow"`
+	Limits Limits   `yaml:"limits"`
+}
+
+// Limits bound what a pool's clients can use.
+type Limits struct {
+	// LeasesPerShard is the most private links in use to one shard.
+	LeasesPerShard int `yaml:"leases_per_shard" min:"1"`
 }
 
 // Ring says how keys are placed on shards.

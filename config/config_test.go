@@ -31,6 +31,7 @@ func parse(t *testing.T, text string) *config.Config {
 func TestDefaults(t *testing.T) {
 	want := config.Pool{
 		Protocol: "redis", Listen: "127.0.0.1:6380", Timeout: 5 * time.Second, CrossShard: "refuse",
+		Limits: config.Limits{LeasesPerShard: 8000},
 		Ring:   config.Ring{Distribution: "ring", VNodes: 4096, HashTag: "{}"},
 		Shards: []config.Shard{{Name: "127.0.0.1:7001", Addr: "127.0.0.1:7001", Weight: 1}},
 	}
@@ -144,10 +145,15 @@ var mistakes = map[string]string{
 	"admin: {listen: '127.0.0.1:6380'}":             `f.yaml:3: pools.cache.listen: 127.0.0.1:6380 is already used by admin.listen`,
 	"    timeout:\u00a01s\nworkers: 1":              `f.yaml:6: not valid YAML: this line has a no-break space`,
 	"admin: off":                                    `f.yaml:6: admin: takes keys, not one value; write {listen: ...}`,
-	"workers: -1":                                   `f.yaml:6: workers: must be from 1`,
-	"# caf\xe9":                                     `f.yaml:6: this line is not plain UTF-8 text`,
-	"---\nworkers: 1":                               `f.yaml:6: a second YAML document`,
-	"admin: &a {<<: *a}":                            `f.yaml:6: with its aliases written out`,
+	"    pins: [{db: 1, shard: z}]":                 `f.yaml:6: pools.cache.pins[0].shard: no shard is named "z"`,
+	"    pins: [{shard: z}]":                        `f.yaml:6: pools.cache.pins[0]: needs a db or a prefix`,
+	"    pins: [&p {db: 0, shard: '127.0.0.1:7001'}, {<<: *p, prefix: a}]": `f.yaml:6: pools.cache.pins[1]: these keys are already pinned`,
+	"    allow: [MONITOR]":               `f.yaml:6: pools.cache.allow[0]: "monitor" cannot be allowed`,
+	"    allow: [ft.search, CONFIG ste]": `f.yaml:6: pools.cache.allow[1]: there is no command "config|ste"; did you mean "config|set"?`,
+	"workers: -1":                        `f.yaml:6: workers: must be from 1`,
+	"# caf\xe9":                          `f.yaml:6: this line is not plain UTF-8 text`,
+	"---\nworkers: 1":                    `f.yaml:6: a second YAML document`,
+	"admin: &a {<<: *a}":                 `f.yaml:6: with its aliases written out`,
 }
 
 func TestErrorsGiveLineCauseAndMend(t *testing.T) {

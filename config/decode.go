@@ -58,6 +58,9 @@ func (d *decoder) decode(n *yaml.Node, v reflect.Value, path string, tag reflect
 			d.decode(e.value, item, d.enter(path, e.key), "")
 			v.SetMapIndex(reflect.ValueOf(e.key.Value), item)
 		}
+	case reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+		d.decode(n, v.Elem(), path, tag)
 	case reflect.Slice:
 		d.decodeList(n, v, path)
 	default:

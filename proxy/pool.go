@@ -42,12 +42,12 @@ func newPool(name string, cfg config.Pool, loops []*loop.Loop, log *slog.Logger)
 	if p.listener, err = listen(cfg.Listen); err != nil {
 		return nil, err
 	}
-	opts := redis.Options{Pool: name, Version: version.String()}
+	opts := redis.Options{Pool: name, Version: version.String(), Emulate: cfg.CrossShard == "emulate", Allow: cfg.Allow}
 	if tcp, ok := p.listener.Addr().(*net.TCPAddr); ok {
 		opts.Port = tcp.Port
 	}
 	p.service = redis.NewService(opts)
-	p.relay = relay.NewPool(loops, layout, p.log, p.service.NewProtocol)
+	p.relay = relay.NewPool(loops, layout, cfg.Limits, p.log, p.service.NewProtocol)
 	return p, nil
 }
 

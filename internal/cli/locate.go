@@ -18,6 +18,7 @@ import (
 func locateCommand() *cobra.Command {
 	var file configFlag
 	var poolName string
+	var db int
 	cmd := &cobra.Command{
 		Use:   "locate --config FILE [KEY...]",
 		Short: "Print the shard that owns each key",
@@ -35,11 +36,12 @@ func locateCommand() *cobra.Command {
 			if err != nil {
 				return failed(err)
 			}
-			return failed(locate(layout, keys, cmd.InOrStdin(), cmd.OutOrStdout()))
+			return failed(locate(layout, db, keys, cmd.InOrStdin(), cmd.OutOrStdout()))
 		},
 	}
 	file.addTo(cmd)
 	cmd.Flags().StringVar(&poolName, "pool", "", "the pool, if the file has several")
+	cmd.Flags().IntVar(&db, "db", 0, "the database, which matters only with pins")
 	return cmd
 }
 
@@ -55,10 +57,10 @@ func choosePool(cfg *config.Config, name string) (config.Pool, error) {
 	return pool, nil
 }
 
-func locate(layout *topology.Layout, keys []string, stdin io.Reader, stdout io.Writer) error {
+func locate(layout *topology.Layout, db int, keys []string, stdin io.Reader, stdout io.Writer) error {
 	out := bufio.NewWriter(stdout)
 	show := func(key []byte) {
-		_, _ = fmt.Fprintf(out, "%s\t%s\n", key, layout.Shards[layout.Locate(key)].Name) // Flush reports errors
+		_, _ = fmt.Fprintf(out, "%s\t%s\n", key, layout.Shards[layout.Locate(db, key)].Name) // Flush reports errors
 	}
 	for _, key := range keys {
 		show([]byte(key))

@@ -91,6 +91,7 @@ type Shard struct {
 	Series
 	Traffic loop.Traffic
 	Links   int    // open now
+	Leases  int    // of those, the private ones in use
 	Dials   uint64 // ever started
 }
 
@@ -101,6 +102,9 @@ type Pool struct {
 	Hits, Misses uint64
 	Traffic      loop.Traffic
 	Clients      int    // connected now
+	Blocked      int    // of those, waiting in a blocking command
+	Subscribers  int    // of those, with a subscription
+	Tracking     int    // of those, with client-side caching
 	Accepted     uint64 // ever connected
 }
 
@@ -142,12 +146,16 @@ func (p *Pool) Add(other *Pool) {
 		sum.add(&s.Series)
 		addTraffic(&sum.Traffic, s.Traffic)
 		sum.Links += s.Links
+		sum.Leases += s.Leases
 		sum.Dials += s.Dials
 	}
 	p.Hits += other.Hits
 	p.Misses += other.Misses
 	addTraffic(&p.Traffic, other.Traffic)
 	p.Clients += other.Clients
+	p.Blocked += other.Blocked
+	p.Subscribers += other.Subscribers
+	p.Tracking += other.Tracking
 	p.Accepted += other.Accepted
 }
 

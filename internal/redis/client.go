@@ -2,6 +2,7 @@ package redis
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"time"
 
@@ -89,10 +90,27 @@ func (s *session) describe() []byte {
 	if s.last != nil {
 		last = s.last.Name
 	}
+	queued, subs := -1, [3]int{}
+	if s.tx != nil {
+		queued = len(s.tx.queued)
+	}
+	for kind := 0; s.subs != nil && kind < len(subs); kind++ {
+		subs[kind] = len(s.subs.names[kind])
+	}
 	requests, replies := c.Backlog()
-	return fmt.Appendf(nil, "id=%d addr=%s laddr=%s fd=0 name=%s age=%d idle=%d flags=N db=%d sub=0 psub=0 ssub=0 multi=-1 "+
+	return fmt.Appendf(nil, "id=%d addr=%s laddr=%s fd=0 name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=%d multi=%d "+
 		"qbuf=%d qbuf-free=0 argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem=%d tot-mem=%d events=r cmd=%s "+
-		"user=%s redir=-1 resp=%d lib-name=%s lib-ver=%s\n",
-		c.ID, c.Addr, c.LocalAddr, s.name, (now-c.Since)/time.Second, (now-c.Active)/time.Second, s.db,
-		requests, replies, requests+replies, last, defaultUser, s.version, s.libName, s.libVersion)
+		"user=%s redir=%d resp=%d lib-name=%s lib-ver=%s\n",
+		c.ID, c.Addr, c.LocalAddr, s.name, (now-c.Since)/time.Second, (now-c.Active)/time.Second, s.flags(), s.db,
+		subs[channelKind], subs[patternKind], subs[shardKind], queued,
+		requests, replies, requests+replies, last, defaultUser, s.redirection(), s.version, s.libName, s.libVersion)
+}
+
+func (s *session) flags() (letters string) {
+	for i, set := range []bool{!s.subs.isEmpty(), s.tx != nil, s.isBlocked(), s.tracking != nil} {
+		if set {
+			letters += "Pxbt"[i : i+1]
+		}
+	}
+	return cmp.Or(letters, "N")
 }

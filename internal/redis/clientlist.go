@@ -140,7 +140,9 @@ func killFilter(option, arg []byte) (f filter, problem string) {
 func typeFilter(arg []byte) (f filter, problem string) {
 	for _, name := range []string{"normal", "pubsub", "master", "replica", "slave"} {
 		if resp.Is(arg, name) {
-			return func(*session) bool { return name == "normal" }, ""
+			return func(s *session) bool {
+				return name == "normal" && s.subs.isEmpty() || name == "pubsub" && !s.subs.isEmpty()
+			}, ""
 		}
 	}
 	return nil, "ERR Unknown client type " + resp.Quote(arg, maxQuoted)

@@ -23,12 +23,14 @@ var publicSetting = regexp.MustCompile(`^(` + strings.Join([]string{
 	`stream-node-max-(bytes|entries)`, `hll-sparse-max-bytes`, `lazyfree-lazy-[a-z-]+`, `tracking-table-max-keys`,
 }, "|") + `)$`)
 
+// secretSetting is what stays hidden even when CONFIG GET is allowed.
+var secretSetting = regexp.MustCompile(`(?i)pass|auth|secret|token|credential|api.?key|user$`)
+
 func (r *request) configGet() {
 	var patterns []string
 	for _, arg := range r.args[2:] {
 		patterns = append(patterns, strings.ToLower(string(arg)))
 	}
-	version := r.version
 	f := r.fanOut(func(f *fanout) {
 		settings := f.settings()
 		maps.DeleteFunc(settings, func(name, _ string) bool {
@@ -37,14 +39,14 @@ func (r *request) configGet() {
 				return matches
 			})
 		})
-		out := version.AppendMap(f.w.out, len(settings))
+		out := f.version.AppendMap(f.w.out, len(settings))
 		for _, name := range slices.Sorted(maps.Keys(settings)) {
 			out = resp.AppendBulk(resp.AppendBulk(out, name), settings[name])
 		}
 		f.w.finish(f.call, out)
 	})
 	f.lenient = true
-	f.sendToAll(commandConfigGetAll)
+	f.sendToEach(r.allShards(), commandConfigGetAll)
 	f.done()
 }
 
@@ -53,9 +55,10 @@ func (r *request) configGet() {
 func (f *fanout) settings() map[string]string {
 	settings := map[string]string{}
 	var limits []string
+	opened := f.w.service.opts.allows("config|get")
 	for _, p := range slices.Backward(f.parts) {
 		for name, value := range p.reply.Pairs() {
-			if publicSetting.Match(name.Text()) {
+			if publicSetting.Match(name.Text()) || opened && !secretSetting.Match(name.Text()) {
 				settings[name.String()] = value.String()
 			}
 		}

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"bytes"
 	"math"
 	"strconv"
 	"time"
@@ -20,13 +21,15 @@ var (
 )
 
 func (r *request) ping() {
-	switch len(r.args) {
-	case 1:
-		r.call.Finish(replyPong)
-	case 2:
+	switch {
+	case len(r.args) > 2:
+		r.rejectArity()
+	case r.onlySubscribes():
+		r.reply(resp.AppendCommand(r.w.out, []byte("pong"), bytes.Join(r.args[1:], nil)))
+	case len(r.args) == 2:
 		r.echo()
 	default:
-		r.rejectArity()
+		r.call.Finish(replyPong)
 	}
 }
 
@@ -51,21 +54,31 @@ func (s *session) setMode(db int, version resp.Version) {
 	s.client.SetMode(modeOf(db, version))
 }
 
-func (r *request) selectDB() {
-	switch db, ok := resp.ParseInt(r.args[1]); {
+func (s *session) parseDB(arg []byte) (db int, problem string) {
+	switch n, ok := resp.ParseInt(arg); {
 	case !ok:
-		r.reject(errNotInteger)
-	case db < math.MinInt32 || db > math.MaxInt32:
-		r.reject("ERR value is out of range, value must between -2147483648 and 2147483647")
-	case db < 0 || db >= int64(r.w.facts.databases):
-		r.reject("ERR DB index is out of range")
+		return 0, errNotInteger
+	case n < math.MinInt32 || n > math.MaxInt32:
+		return 0, "ERR value is out of range, value must between -2147483648 and 2147483647"
+	case n < 0 || n >= int64(s.w.facts.databases):
+		return 0, "ERR DB index is out of range"
 	default:
-		r.setMode(int(db), r.version)
-		r.ok()
+		return int(n), ""
 	}
 }
 
+func (r *request) selectDB() {
+	db, problem := r.parseDB(r.args[1])
+	if problem != "" {
+		r.reject(problem)
+		return
+	}
+	r.setMode(db, r.version)
+	r.ok()
+}
+
 func (r *request) reset() {
+	r.dropState()
 	r.setMode(0, resp.V2)
 	r.call.Quiet = r.call.Quiet && r.replies != repliesOff // a skipped reply stays skipped
 	r.name, r.replies = "", repliesOn

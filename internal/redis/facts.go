@@ -16,6 +16,10 @@ type release [3]int
 
 func (r release) String() string { return fmt.Sprintf("%d.%d.%d", r[0], r[1], r[2]) }
 
+func (r release) atLeast(major, minor int) bool {
+	return slices.Compare(r[:2], []int{major, minor}) >= 0
+}
+
 // shardFacts is what one shard has said about itself. Zero is not known.
 type shardFacts struct {
 	release   release
@@ -27,8 +31,9 @@ type shardFacts struct {
 
 // facts is what holds for all of a pool's shards. It is immutable.
 type facts struct {
-	release   release
-	databases int
+	release        release
+	databases      int
+	databasesKnown bool
 	// maxBulk is the longest argument that every shard takes. A longer one would
 	// make a shard close a link that other clients share.
 	maxBulk int
@@ -40,11 +45,11 @@ func (s *Service) learn(shard string, learnt shardFacts) {
 	defer s.mu.Unlock()
 	if !reflect.DeepEqual(s.byShard[shard], learnt) {
 		s.byShard[shard] = learnt
-		s.facts.Store(combineFacts(s.byShard))
+		s.facts.Store(combineFacts(s.byShard, s.opts))
 	}
 }
 
-func combineFacts(byShard map[string]shardFacts) *facts {
+func combineFacts(byShard map[string]shardFacts, opts Options) *facts {
 	f := &facts{maxBulk: resp.MaxBulk}
 	var commands []keyspec.Command
 	for _, name := range slices.Sorted(maps.Keys(byShard)) {
@@ -57,8 +62,8 @@ func combineFacts(byShard map[string]shardFacts) *facts {
 		commands = append(commands, shard.commands...)
 	}
 	f.release = cmp.Or(f.release, release{7, 0, 0})
-	f.databases = cmp.Or(f.databases, 16)
-	f.table = newTable(commands)
+	f.databases, f.databasesKnown = cmp.Or(f.databases, 16), f.databases > 0
+	f.table = newTable(commands, opts)
 	return f
 }
 

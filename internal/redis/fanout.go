@@ -16,8 +16,9 @@ const maxSpareFanouts = 1024
 // last is in, never earlier, so no part outlives its call.
 type fanout struct {
 	*session
-	call  *relay.Call
-	merge func(*fanout)
+	version resp.Version
+	call    *relay.Call
+	merge   func(*fanout)
 	// write says that the parts change data, so that failing in some is a partial write.
 	write bool
 	// lenient says that merge can do without the parts that failed.
@@ -37,27 +38,46 @@ type part struct {
 
 func (p *part) failed() bool { return p.failure != nil || p.reply.IsError() }
 
-// fanOut starts a fanout. The caller sends its parts and then calls done.
+// fanOut starts a fanout for the request. The caller sends its parts and then calls done.
 func (r *request) fanOut(merge func(*fanout)) *fanout {
-	var f *fanout
-	if last := len(r.w.spareFanouts) - 1; last >= 0 {
-		f, r.w.spareFanouts = r.w.spareFanouts[last], r.w.spareFanouts[:last]
-	} else {
-		f = new(fanout)
-	}
-	f.session, f.call, f.merge = r.session, r.call, merge
-	f.write, f.waiting = r.cmd.Flags&keyspec.Write != 0, 1
+	f := r.newFanout(r.call, merge)
+	f.write = r.cmd.Flags&keyspec.Write != 0
 	return f
 }
 
-func (f *fanout) send(shard int, wire []byte) {
-	f.parts = append(f.parts, part{shard: shard})
-	f.waiting++
-	f.session.send(shard, wire, f, f.call, len(f.parts)-1)
+func (s *session) newFanout(call *relay.Call, merge func(*fanout)) *fanout {
+	var f *fanout
+	if last := len(s.w.spareFanouts) - 1; last >= 0 {
+		f, s.w.spareFanouts = s.w.spareFanouts[last], s.w.spareFanouts[:last]
+	} else {
+		f = new(fanout)
+	}
+	f.session, f.version, f.call, f.merge, f.waiting = s, s.version, call, merge, 1
+	return f
 }
 
-func (f *fanout) sendToAll(wire []byte) {
-	for shard := range f.w.Layout.Shards {
+// addPart returns the index of a new part, which Receive must be given once.
+func (f *fanout) addPart(shard int) int {
+	f.parts = append(f.parts, part{shard: shard})
+	f.waiting++
+	return len(f.parts) - 1
+}
+
+func (f *fanout) send(shard int, wire []byte) {
+	f.session.send(shard, wire, f, f.call, f.addPart(shard))
+}
+
+// sendOn sends a part over a given link, or fails it if none could be had.
+func (f *fanout) sendOn(shard int, link *relay.Link, failure *relay.Failure, wire []byte) {
+	if i := f.addPart(shard); failure != nil {
+		f.Receive(f.call, i, failure.Reply, failure)
+	} else {
+		link.Send(wire, f, f.call, i)
+	}
+}
+
+func (f *fanout) sendToEach(shards shardRange, wire []byte) {
+	for shard := shards.first; shard < shards.end; shard++ {
 		f.send(shard, wire)
 	}
 }
@@ -119,15 +139,28 @@ func (f *fanout) unexpected(p part) {
 	fail(f.call, metrics.ShardLost, "SHARDLOST shard '"+f.shardName(p)+"' gave a reply of the wrong shape; the outcome is unknown")
 }
 
+// A shardRange is the shards from first up to end.
+type shardRange struct{ first, end int }
+
+func (s *session) allShards() shardRange { return shardRange{0, len(s.w.Layout.Shards)} }
+
+// dbShards is the shards that can have keys of the session's database.
+func (s *session) dbShards() shardRange {
+	if home, ok := s.w.Layout.Home(s.db); ok {
+		return shardRange{home, home + 1}
+	}
+	return s.allShards()
+}
+
 // reachable answers the request if the shard is known to be down, so that a
 // command for several shards fails before any of them has run it.
 func (r *request) reachable(shard int) bool {
-	_, failure := r.client.Link(shard)
+	_, failure := r.link(shard)
 	return failure == nil || !passError(r.call, failure.Reply, failure)
 }
 
-func (r *request) allReachable() bool {
-	for shard := range r.w.Layout.Shards {
+func (r *request) allReachable(shards shardRange) bool {
+	for shard := shards.first; shard < shards.end; shard++ {
 		if !r.reachable(shard) {
 			return false
 		}
@@ -135,40 +168,35 @@ func (r *request) allReachable() bool {
 	return true
 }
 
-// askAll sends the request as it is to every shard.
-func (r *request) askAll(merge func(*fanout)) {
-	if r.allReachable() {
-		f := r.fanOut(merge)
-		f.sendToAll(r.wire)
-		f.done()
+// ask sends the request as it is to each of the shards. FUNCTION LOAD runs Lua, and
+// an allowed command might.
+func (r *request) ask(shards shardRange, merge func(*fanout)) {
+	if !r.allReachable(shards) {
+		return
 	}
+	f := r.fanOut(merge)
+	f.write = f.write || r.cmd.allowed
+	for shard := shards.first; shard < shards.end; shard++ {
+		if r.cmd.allowed || r.cmd.route == scripting {
+			r.sendScript(shard, r.wire, nil, f, f.call, f.addPart(shard))
+		} else {
+			f.send(shard, r.wire)
+		}
+	}
+	f.done()
 }
 
-// mergeSame passes on the reply that every part gave.
-func (f *fanout) mergeSame() {
-	for _, p := range f.parts[1:] {
-		if !slices.Equal(p.reply, f.parts[0].reply) {
-			f.unexpected(p)
-			return
+// askLiving is ask for a reply that the shards that answer can give by themselves.
+func (r *request) askLiving(merge func(*fanout)) {
+	f := r.fanOut(func(f *fanout) {
+		if slices.ContainsFunc(f.parts, func(p part) bool { return p.failure == nil }) {
+			f.parts = slices.DeleteFunc(f.parts, func(p part) bool { return p.failure != nil })
 		}
-	}
-	f.call.Finish(f.parts[0].reply)
-}
-
-func (f *fanout) mergeSum() { f.mergeInts(func(a, b int64) int64 { return a + b }) }
-
-func (f *fanout) mergeInts(combine func(a, b int64) int64) {
-	var total int64
-	for i, p := range f.parts {
-		n, ok := p.reply.Int()
-		if !ok {
-			f.unexpected(p)
-			return
+		if !f.passFailure() {
+			merge(f)
 		}
-		if i > 0 {
-			n = combine(total, n)
-		}
-		total = n
-	}
-	f.w.finish(f.call, resp.AppendInt(f.w.out, total))
+	})
+	f.lenient = true
+	f.sendToEach(r.allShards(), r.wire)
+	f.done()
 }

@@ -30,14 +30,3 @@ var fence = func() relay.Step {
 		return errors.New("a script's reply was not followed by the answer to ECHO")
 	}}
 }()
-
-// runScript is forward for the commands that run Lua.
-func (r *request) runScript() {
-	shard, ok := r.owner()
-	if !ok || !r.reachable(shard) {
-		return
-	}
-	link, _ := r.client.Link(shard)
-	link.Send(r.wire, r.w, r.call, partPlain)
-	link.Verify(fence)
-}

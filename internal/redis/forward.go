@@ -24,35 +24,69 @@ func (r *request) forward() {
 
 func (r *request) forwardAnywhere() { r.sendTo(r.w.Layout.AnyUp()) }
 
-func (s *session) locate(key []byte) int { return s.w.Layout.Locate(key) }
+// forwardHome is for commands that are safe only where one shard has every key.
+func (r *request) forwardHome() {
+	if shard, ok := r.w.Layout.Home(r.db); ok {
+		r.sendTo(shard)
+	} else {
+		r.refuse()
+	}
+}
 
-// owner finds the one shard that has all the request's keys. If there is none it
-// answers the request and reports false.
+func (s *session) locate(key []byte) int { return s.w.Layout.Locate(s.db, key) }
+
+// locateKey is locate for the i-th of the positions that a keyFinder gave.
+func (r *request) locateKey(keys []int, i int) int {
+	if i == len(keys)-1 {
+		return r.w.Layout.Locate(r.lastKeyDB, r.args[keys[i]])
+	}
+	return r.locate(r.args[keys[i]])
+}
+
+// owner finds the one shard that has all the request's keys, and leaves their
+// positions in r.w.keys. If there is no such shard it deals with the request and
+// reports false.
 func (r *request) owner() (shard int, ok bool) {
 	find := r.cmd.keys
 	if find == nil {
 		find = specKeys
 	}
+	r.lastKeyDB, r.pinnedToKeys = r.db, false
 	keys, ok := find(r, recycle(r.w.keys))
 	if r.w.keys = keys; !ok {
 		return 0, false
 	}
 	if len(keys) == 0 {
-		return 0, true
+		shard, _ = r.w.Layout.Home(r.db)
+		return shard, true
 	}
-	shard = r.locate(r.args[keys[0]])
-	for _, at := range keys[1:] {
-		if other := r.locate(r.args[at]); other != shard {
-			shards := r.w.Layout.Shards
-			r.crossShard("keys live on shards '" + shards[shard].Name + "' and '" + shards[other].Name + "'")
+	shard = r.locateKey(keys, 0)
+	for i := 1; i < len(keys); i++ {
+		if other := r.locateKey(keys, i); other != shard {
+			r.spans(keys, shard, other)
 			return 0, false
 		}
 	}
 	return shard, true
 }
 
-func (r *request) crossShard(problem string) {
-	fail(r.call, metrics.CrossShard, "CROSSSHARD "+problem+
+func (r *request) spans(keys []int, shard, other int) {
+	permitted := r.w.service.opts.Emulate || r.cmd.pops != ""
+	// All the emulations but XREAD's take several round trips, which a transaction cannot.
+	possible := r.cmd.across != nil && !r.pinnedToKeys && (r.batch == nil || r.cmd.Name == "xread")
+	if permitted && possible {
+		r.cmd.across(r, keys)
+	} else {
+		crossShard(r.call, "keys live on "+r.nameBoth(shard, other))
+	}
+}
+
+func (s *session) nameBoth(a, b int) string {
+	return "shards '" + s.w.Layout.Shards[a].Name + "' and '" + s.w.Layout.Shards[b].Name + "'"
+}
+
+func crossShard(call *relay.Call, problem string) {
+	fail(call, metrics.CrossShard, "CROSSSHARD "+problem+
 		"; nothing was done. Give the keys one hash tag, as in {user1}:a and {user1}:b, or see pins and cross_shard in the configuration")
 }
 
@@ -63,16 +97,6 @@ func (r *request) sendTo(shard int) {
 		part = partLookup
 	}
 	r.send(shard, r.wire, r.w, r.call, part)
-}
-
-// send queues a request on the client's path to a shard. The outcome goes to the
-// receiver, possibly before send returns.
-func (s *session) send(shard int, wire []byte, to relay.Receiver, call *relay.Call, part int) {
-	if link, failure := s.client.Link(shard); failure != nil {
-		to.Receive(call, part, failure.Reply, failure)
-	} else {
-		link.Send(wire, to, call, part)
-	}
 }
 
 // Receive implements relay.Receiver.

@@ -10,33 +10,46 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// modeOf encodes what a link's replies depend on: the database and the protocol.
+// A mode encodes what a link's replies depend on: the database and the protocol.
+const (
+	resp3Mode relay.Mode = 1 << iota
+	// subscriberMode is RESP2 in which messages are pushes and confirmations are replies.
+	subscriberMode
+	dbShift = iota
+)
+
+var commandPing = resp.Command("PING")
+
 func modeOf(db int, version resp.Version) relay.Mode {
-	return relay.Mode(db)<<1 | relay.Mode(version-resp.V2)
+	return relay.Mode(db)<<dbShift | relay.Mode(version-resp.V2)
 }
 
-func (w *worker) Handshake(shard *topology.Shard, mode relay.Mode) []relay.Step {
-	var steps []relay.Step
-	add := func(args ...string) {
-		steps = append(steps, relay.Step{Request: resp.Command(args...), Check: func(reply []byte) error {
-			return checkGreeting(args[0], reply)
-		}})
-	}
+// mustSucceed is a step whose failure makes its link useless.
+func mustSucceed(args ...string) relay.Step {
+	return relay.Step{Request: resp.Command(args...), Check: func(reply []byte) error { return checkGreeting(args[0], reply) }}
+}
+
+func (w *worker) Handshake(shard *topology.Shard, mode relay.Mode) (steps []relay.Step) {
 	switch e := shard.Endpoint; {
 	case e.User != "":
-		add("AUTH", e.User, e.Password)
+		steps = append(steps, mustSucceed("AUTH", e.User, e.Password))
 	case e.Password != "":
-		add("AUTH", e.Password)
+		steps = append(steps, mustSucceed("AUTH", e.Password))
 	}
-	if mode&1 != 0 {
-		add("HELLO", "3")
+	return append(append(steps, w.Switch(0, mode)...), mustSucceed("PING"))
+}
+
+func (w *worker) Switch(from, to relay.Mode) (steps []relay.Step) {
+	if from&resp3Mode != to&resp3Mode {
+		steps = append(steps, mustSucceed("HELLO", strconv.Itoa(2+int(to&resp3Mode))))
 	}
-	if db := mode >> 1; db != 0 {
-		add("SELECT", strconv.FormatUint(uint64(db), 10))
+	if from>>dbShift != to>>dbShift {
+		steps = append(steps, mustSucceed("SELECT", strconv.Itoa(int(to>>dbShift))))
 	}
-	add("PING")
 	return steps
 }
+
+func (w *worker) Ping() []byte { return commandPing }
 
 // passingStates are answers to PING from a server that is there and has let us
 // in. Clients know these errors, so they get them from the shard itself.

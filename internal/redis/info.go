@@ -57,7 +57,7 @@ func (s infoSection) selected(names [][]byte) bool {
 // one dead shard must not keep them from the others.
 func (r *request) info() {
 	sections := slices.DeleteFunc(slices.Clone(infoSections), func(s infoSection) bool { return !s.selected(r.args[1:]) })
-	rep, version := &report{w: r.w, counters: metrics.NewPool()}, r.version
+	rep := &report{w: r.w, counters: metrics.NewPool()}
 	f := r.fanOut(func(f *fanout) {
 		for _, p := range f.parts {
 			if !p.failed() {
@@ -71,11 +71,11 @@ func (r *request) info() {
 			rep.line("# %s", section.title)
 			section.write(rep)
 		}
-		f.w.finish(f.call, version.AppendText(f.w.out, rep.text))
+		f.w.finish(f.call, f.version.AppendText(f.w.out, rep.text))
 	})
 	f.lenient = true
 	if slices.ContainsFunc(sections, func(s infoSection) bool { return s.fromShards }) {
-		f.sendToAll(commandInfo)
+		f.sendToEach(r.allShards(), commandInfo)
 	}
 	r.w.Visit(func(w *relay.Worker) { rep.counters.Add(w.Counters) }, f.done)
 }

@@ -34,7 +34,9 @@ func (r *report) server() {
 
 func (r *report) clients() {
 	r.line("connected_clients:%d", r.counters.Clients)
-	r.line("blocked_clients:0")
+	r.line("blocked_clients:%d", r.counters.Blocked)
+	r.line("tracking_clients:%d", r.counters.Tracking)
+	r.line("pubsub_clients:%d", r.counters.Subscribers)
 }
 
 func (r *report) memory() {
@@ -42,6 +44,7 @@ func (r *report) memory() {
 		r.size(name, sum)
 	}
 	r.fields(sum, "used_memory_overhead", "used_memory_startup", "used_memory_dataset")
+	r.fields(greatest, "number_of_cached_scripts", "number_of_functions", "number_of_libraries")
 	r.size("maxmemory", sumLimits)
 	// A policy that evicts is the one that a job queue needs to be warned of.
 	r.fields(anyBut("noeviction"), "maxmemory_policy")
@@ -81,6 +84,8 @@ func (r *report) stats() {
 	r.line("total_net_input_bytes:%d", r.counters.Traffic.Read)
 	r.line("total_net_output_bytes:%d", r.counters.Traffic.Written)
 	r.fields(sum, "expired_keys", "evicted_keys", "keyspace_hits", "keyspace_misses")
+	r.fields(greatest, "pubsub_channels", "pubsub_patterns", "pubsubshard_channels")
+	r.fields(sum, "tracking_total_keys", "tracking_total_items")
 	r.line("total_error_replies:%d", all.Failed())
 }
 
@@ -158,9 +163,9 @@ func sumLimits(values []string) string {
 	return sum(values)
 }
 
-func least(values []string) string {
-	return slices.MinFunc(values, func(a, b string) int { return cmp.Compare(number(a), number(b)) })
-}
+func least(values []string) string    { return slices.MinFunc(values, byNumber) }
+func greatest(values []string) string { return slices.MaxFunc(values, byNumber) }
+func byNumber(a, b string) int        { return cmp.Compare(number(a), number(b)) }
 
 // anyBut gives the first value that is not the usual one, if there is such a value.
 func anyBut(usual string) func([]string) string {

@@ -27,20 +27,19 @@ func specKeys(r *request, dst []int) ([]int, bool) {
 // last STORE counts, where the key spec finds the first.
 func geoKeys(options int) keyFinder {
 	return func(r *request, dst []int) ([]int, bool) {
-		store := 1
+		store := 0
 		for i := options; i < len(r.args)-1; i++ {
 			if resp.Is(r.args[i], "store") || resp.Is(r.args[i], "storedist") {
 				i++
 				store = i
 			}
 		}
-		return append(dst, 1, store), true
+		return appendStore(dst, store), true
 	}
 }
 
 func sortKeys(r *request, dst []int) ([]int, bool) {
-	dst = append(dst, 1)
-	store := 1
+	store := 0
 	for i := 2; i < len(r.args)-1; i++ {
 		switch option := r.args[i]; {
 		case resp.Is(option, "store") && r.cmd.Name == "sort":
@@ -52,14 +51,25 @@ func sortKeys(r *request, dst []int) ([]int, bool) {
 			if !isPattern {
 				continue
 			}
-			if !r.w.Layout.Confines(prefix) {
-				r.crossShard("a BY or GET pattern with no hash tag before its * can name keys on any shard")
+			if !r.w.Layout.Confines(r.db, prefix) {
+				crossShard(r.call, "a BY or GET pattern with no hash tag before its * can name keys on any shard")
 				return dst, false
 			}
-			dst = append(dst, i)
+			if r.pinnedToKeys = true; r.locate(prefix) != r.locate(r.args[1]) {
+				crossShard(r.call, "keys live on "+r.nameBoth(r.locate(r.args[1]), r.locate(prefix)))
+				return dst, false
+			}
 		}
 	}
-	return append(dst, store), true
+	return appendStore(dst, store), true
+}
+
+// appendStore appends the first argument, and the destination if there is one.
+func appendStore(dst []int, store int) []int {
+	if store == 0 {
+		return append(dst, 1)
+	}
+	return append(dst, 1, store)
 }
 
 // streamOptions reads the options of XREAD or XREADGROUP. The key spec would take a
@@ -90,10 +100,32 @@ func streamKeys(r *request, dst []int) ([]int, bool) {
 	return dst, true
 }
 
-func (r *request) readStreams() {
-	if _, block := streamOptions(r.args); block > 0 {
-		r.refuseBecause("with BLOCK " + wouldBlock.note)
-		return
+// otherDB notes that the last key is in the database that arg names.
+func (r *request) otherDB(arg []byte) {
+	if db, problem := r.parseDB(arg); problem == "" {
+		r.lastKeyDB = db
 	}
-	r.forward()
+}
+
+func moveKeys(r *request, dst []int) ([]int, bool) {
+	r.otherDB(r.args[2])
+	return append(dst, 1, 1), true
+}
+
+func copyKeys(r *request, dst []int) ([]int, bool) {
+	for i := 3; i < len(r.args)-1; i++ {
+		if resp.Is(r.args[i], "db") {
+			r.otherDB(r.args[i+1])
+		}
+	}
+	return append(dst, 1, 2), true
+}
+
+// migrateKeys leaves out the empty key that stands before KEYS.
+func migrateKeys(r *request, dst []int) ([]int, bool) {
+	keys, _ := r.cmd.AppendKeys(dst, r.args)
+	if len(keys) > 1 && len(r.args[keys[0]]) == 0 {
+		keys = keys[1:]
+	}
+	return keys, true
 }

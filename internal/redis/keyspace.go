@@ -20,38 +20,17 @@ var (
 	commandRandomKey = resp.Command("RANDOMKEY")
 )
 
-func (r *request) broadcast() { r.askAll((*fanout).mergeSame) }
-
-func (r *request) sum() { r.askAll((*fanout).mergeSum) }
-
-func (r *request) earliest() {
-	r.askAll(func(f *fanout) { f.mergeInts(func(a, b int64) int64 { return min(a, b) }) })
-}
-
-func (r *request) concatenate() { r.askAll((*fanout).mergeLists) }
-
-func (f *fanout) mergeLists() {
-	total := 0
-	for i, p := range f.parts {
-		if p.reply.Kind() != '*' {
-			f.unexpected(p)
-			return
-		}
-		n, items := p.reply.Items()
-		total, f.parts[i].rest = total+n, items
-	}
-	out := resp.AppendArray(f.w.out, total)
-	for _, p := range f.parts {
-		out = append(out, p.rest...)
-	}
-	f.w.finish(f.call, out)
-}
+func (r *request) broadcast() { r.ask(r.allShards(), (*fanout).mergeSame) }
+func (r *request) lowest()    { r.ask(r.allShards(), (*fanout).mergeLowest) }
+func (r *request) flushDB()   { r.ask(r.dbShards(), (*fanout).mergeSame) }
+func (r *request) countKeys() { r.ask(r.dbShards(), (*fanout).mergeSum) }
+func (r *request) listKeys()  { r.ask(r.dbShards(), (*fanout).mergeLists) }
 
 func (r *request) randomKey() {
-	if r.allReachable() {
+	if shards := r.dbShards(); r.allReachable(shards) {
 		f := r.fanOut((*fanout).mergeRandom)
-		f.sendToAll(commandRandomKey)
-		f.sendToAll(commandDBSize)
+		f.sendToEach(shards, commandRandomKey)
+		f.sendToEach(shards, commandDBSize)
 		f.done()
 	}
 }
@@ -75,18 +54,21 @@ func (f *fanout) mergeRandom() {
 
 func (r *request) scan() {
 	cursor, err := strconv.ParseUint(string(r.args[1]), 10, 64)
-	shard := int(cursor % (1 << cursorShardBits))
-	if err != nil || shard >= len(r.w.Layout.Shards) {
+	shards, shard := r.dbShards(), int(cursor%(1<<cursorShardBits))
+	if cursor == 0 {
+		shard = shards.first
+	}
+	if err != nil || shard < shards.first || shard >= shards.end {
 		r.reject("ERR invalid cursor")
 		return
 	}
 	r.args[1] = strconv.AppendUint(nil, cursor>>cursorShardBits, 10)
-	f := r.fanOut((*fanout).mergeScan)
+	f := r.fanOut(func(f *fanout) { f.mergeScan(shards.end) })
 	f.send(shard, resp.AppendCommand(nil, r.args...))
 	f.done()
 }
 
-func (f *fanout) mergeScan() {
+func (f *fanout) mergeScan(endShard int) {
 	p := f.parts[0]
 	n, items := p.reply.Items()
 	first, keys := resp.Next(items)
@@ -99,7 +81,7 @@ func (f *fanout) mergeScan() {
 		fail(f.call, metrics.Refused, "ERR shard '"+f.shardName(p)+"' gave a SCAN cursor too large for ringproxy's; scan that shard directly")
 		return
 	case cursor == 0:
-		cursor = uint64((p.shard + 1) % len(f.w.Layout.Shards))
+		cursor = uint64((p.shard + 1) % endShard)
 	default:
 		cursor = cursor<<cursorShardBits | uint64(p.shard)
 	}

@@ -26,17 +26,22 @@ var pageSections = []struct {
 }{
 	{byKey, "Routed by key", "These go, unchanged, to the shard that owns their keys. If the keys live on several shards the reply is `CROSSSHARD`."},
 	{split, "Split across shards", "Each shard gets its own keys. The command is atomic on each shard, and not between them."},
-	{everyShard, "Covering every shard", "Unless a note says otherwise, these fail if any shard is down."},
+	{emulable, "Emulated across shards on request", "These are routed by key. With `cross_shard: emulate`, their keys may live on [several shards](compatibility.md#emulation)."},
+	{blocking, "Blocking", "These wait for as long as they ask to, and hold up no other client."},
+	{everyShard, "Covering every shard", "Unless a note says otherwise, these fail if any shard is down. In a pinned database, those about its keys go to its shard alone."},
+	{transactional, "Transactions", "A transaction's keys must share a shard, unless it is [emulated](compatibility.md#emulation)."},
+	{scripting, "Scripts and functions", "A script with no keys has [a rule of its own](compatibility.md#scripts)."},
+	{messaging, "Publish and subscribe", "Each message arrives once, whichever shard it is published on."},
 	{anyShard, "Answered by any shard", "These go to a shard that is up."},
-	{local, "Answered by the proxy", "These reach no shard."},
-	{refused, "Refused", "These get an error, and the connection stays open."},
+	{local, "Answered by the proxy", "These are about the connection, or need no shard."},
+	{refused, "Refused", "These get an error, and the connection stays open. [`allow`](configuration.md#allow) opens any that would not change a shared link."},
 }
 
 func TestTheCommandsPageMatchesTheTable(t *testing.T) {
 	page := pageHead
 	for _, section := range pageSections {
 		byNote := map[string][]string{}
-		for _, cmd := range newTable(nil).all {
+		for _, cmd := range newTable(nil, Options{}).all {
 			if cmd.route == section.route && (cmd.subs == nil || cmd.Accepts(1)) {
 				byNote[cmd.note] = append(byNote[cmd.note], "`"+strings.ToUpper(strings.ReplaceAll(cmd.Name, "|", " "))+"`")
 			}
@@ -56,7 +61,7 @@ func TestTheCommandsPageMatchesTheTable(t *testing.T) {
 }
 
 func TestEveryRuleIsForACommand(t *testing.T) {
-	table := newTable(nil)
+	table := newTable(nil, Options{})
 	for name := range rules {
 		cmd, parent := table.lookup(bytes.Split([]byte(name), []byte("|")))
 		if cmd == nil && (parent == nil || !strings.HasSuffix(name, "|*")) {

@@ -18,11 +18,15 @@ import (
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
-// Options are what a pool's clients can be told about the proxy.
+// Options describe a pool.
 type Options struct {
 	Pool    string
 	Port    int // 0 on a unix socket
 	Version string
+	// Emulate is cross_shard: emulate.
+	Emulate bool
+	// Allow names commands as the table does.
+	Allow []string
 }
 
 // A Service is the Redis side of one pool.
@@ -30,6 +34,8 @@ type Service struct {
 	opts    Options
 	runID   string
 	started time.Time
+	secret  string // makes temporary keys' names unguessable
+	scripts scriptStore
 
 	facts   atomic.Pointer[facts]
 	mu      sync.Mutex
@@ -41,8 +47,8 @@ type Service struct {
 func NewService(opts Options) *Service {
 	var id [20]byte
 	_, _ = rand.Read(id[:]) // never fails
-	s := &Service{opts: opts, runID: hex.EncodeToString(id[:]), started: time.Now(), byShard: map[string]shardFacts{}}
-	s.facts.Store(combineFacts(nil))
+	s := &Service{opts: opts, runID: hex.EncodeToString(id[:]), started: time.Now(), secret: rand.Text(), byShard: map[string]shardFacts{}}
+	s.facts.Store(combineFacts(nil, opts))
 	return s
 }
 
@@ -63,18 +69,21 @@ type worker struct {
 	split   splitter
 
 	spareFanouts []*fanout
+	notifiers    map[int]*notifier // by database
 }
 
 // NewProtocol returns the service's protocol for one worker.
 func (s *Service) NewProtocol(w *relay.Worker) relay.Protocol {
-	return &worker{Worker: w, service: s}
+	return &worker{Worker: w, service: s, notifiers: map[int]*notifier{}}
 }
 
 func (w *worker) NewSession(c *relay.Client) relay.Session {
 	return &session{w: w, client: c, version: resp.V2}
 }
 
-func (w *worker) NewFramer() relay.Framer { return new(framer) }
+func (w *worker) NewFramer(mode relay.Mode) relay.Framer {
+	return &framer{subscriber: mode == subscriberMode}
+}
 
 func (w *worker) AppendError(dst []byte, text string) []byte { return resp.AppendError(dst, text) }
 
@@ -113,7 +122,10 @@ func fail(call *relay.Call, reason metrics.Reason, text string) {
 	call.Fail(reason, resp.AppendError(nil, text))
 }
 
-type framer struct{ scanner resp.Scanner }
+type framer struct {
+	scanner    resp.Scanner
+	subscriber bool
+}
 
 func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 	n, err := f.scanner.Scan(in)
@@ -122,6 +134,11 @@ func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 		return n, relay.ErrorReply, err
 	case '>':
 		return n, relay.Push, err
+	}
+	if f.subscriber {
+		if _, isMessage := messageKind(in[:n]); isMessage {
+			return n, relay.Push, err
+		}
 	}
 	return n, relay.Reply, err
 }

@@ -1,163 +1,135 @@
 package redis
 
-import (
-	"strings"
-
-	"github.com/ringproxy/ringproxy/internal/keyspec"
-	"github.com/ringproxy/ringproxy/internal/metrics"
-)
-
 //go:generate go test -run TestTheCommandsPageMatchesTheTable -update
 
-// A route is a way of handling commands. The commands page has a section for each.
-type route uint8
-
-const (
-	byKey route = iota
-	split
-	everyShard
-	anyShard
-	local
-	refused
-)
-
-// A rule says how the proxy handles a command.
-type rule struct {
-	route route
-	run   func(*request)
-	// note is for the commands page. For a refusal it is also the reason given.
-	note string
-	// keys replaces the key specs where they cannot be trusted.
-	keys keyFinder
-	// settles makes the command wait until the client's earlier ones are answered.
-	settles bool
-	// lookup marks a read whose null reply is a miss.
-	lookup bool
-}
-
-func keyed(keys keyFinder, note string) rule {
-	return rule{route: byKey, run: (*request).forward, keys: keys, note: note}
-}
-
-func refuse(why string) rule { return rule{route: refused, run: (*request).refuse, note: why} }
-
-func here(run func(*request), note string) rule { return rule{route: local, run: run, note: note} }
-
-func everywhere(run func(*request), note string) rule {
-	return rule{route: everyShard, run: run, note: note}
-}
-
-func (r rule) settling() rule {
-	r.settles = true
-	return r
-}
-
 var (
-	forwarded = keyed(nil, "")
+	forwarded = rule{route: byKey, run: (*request).forward}
 	lookedUp  = rule{route: byKey, run: (*request).forward, lookup: true}
-	scripted  = rule{route: byKey, run: (*request).runScript, note: "With no keys, on the first shard."}
-	anywhere  = rule{route: anyShard, run: (*request).forwardAnywhere}
+	anywhere  = rule{route: anyShard, run: (*request).forwardAnywhere, inTx: afterBlock}
 	summed    = rule{route: split, run: (*request).splitSum, note: "The counts are added up."}
-	flushed   = everywhere((*request).broadcast, "OK only if every shard says so.")
 	noCluster = here(func(r *request) { r.reject("ERR This instance has cluster support disabled") },
 		"The error that a standalone Redis gives.")
 
-	administrative = refuse("it is about one server; run it on the shard itself")
+	readsMany    = emulated(noDestination)
+	writesFirst  = emulated(firstKey)
+	renames      = rule{route: emulable, run: (*request).forward, across: (*request).renameAcross, settles: whenEmulating}
+	popsInOrder  = rule{route: emulable, run: (*request).forward, across: (*request).popAcross}
+	blocks       = rule{route: blocking, run: (*request).block, settles: always, note: "Its keys must share a shard."}
+	runsScript   = rule{route: scripting, run: (*request).eval, note: "By its declared keys. The proxy remembers the script."}
+	runsByHash   = rule{route: scripting, run: (*request).evalSHA, note: "By its declared keys. A remembered script is first loaded where it is missing."}
+	runsFunction = rule{route: scripting, run: (*request).fcall, note: "By its declared keys."}
+	onAllEngines = rule{route: scripting, run: (*request).broadcast, note: "On every shard; OK only if all agree."}
+	killsScript  = rule{route: scripting, run: (*request).killScript, inTx: afterBlock, note: "On every shard, over links that the script is not holding up."}
+	published    = rule{route: messaging, run: (*request).publish, note: "To the shard that would own a key of the channel's name."}
+	channelNames = rule{route: messaging, run: (*request).channels, inTx: afterBlock, note: "The union over the shards."}
+	channelCount = rule{route: messaging, run: (*request).subscribers, inTx: afterBlock, note: "The highest count among the shards."}
+
+	administrative = refuse("it is about one server; run it on the shard itself, or list it under allow")
 	linkState      = refuse("it would change a link that other clients share")
-	wouldBlock     = refuse("it would block a link that other clients share")
 	noKeys         = refuse("it names no key to choose a shard by")
-	hiddenKeys     = refuse("the shards do not say where all its keys are")
+	hiddenKeys     = rule{route: refused, run: (*request).forwardHome, note: "the shards do not say where all its keys are"}
 )
 
 // rules holds every command that is not simply forwarded by its keys or refused
 // for having none. "name|*" stands for a command's other subcommands.
 var rules = map[string]rule{
 	"get": lookedUp, "getex": lookedUp, "getdel": lookedUp, "hget": lookedUp,
-
-	"eval": scripted, "eval_ro": scripted, "evalsha": scripted, "evalsha_ro": scripted, "fcall": scripted, "fcall_ro": scripted,
-
-	"sort":              keyed(sortKeys, "A BY or GET pattern needs a hash tag before its `*`."),
-	"sort_ro":           keyed(sortKeys, "As SORT."),
-	"georadius":         keyed(geoKeys(6), ""),
-	"georadiusbymember": keyed(geoKeys(5), ""),
-	"xread":             {route: byKey, run: (*request).readStreams, keys: streamKeys, note: "Without BLOCK."},
-	"xreadgroup":        {route: byKey, run: (*request).readStreams, keys: streamKeys, note: "Without BLOCK."},
+	"move":    forwarded.withKeys(moveKeys, "Pins must put the key on the same shard in both databases."),
+	"sort_ro": forwarded.withKeys(sortKeys, "A BY or GET pattern needs a hash tag or pinned prefix before its `*`."),
 
 	"mget": {route: split, run: (*request).splitGet, note: "Values come back in the order of the keys."},
 	"mset": {route: split, run: (*request).splitSet, note: "OK only if every shard says so."},
 	"del":  summed, "unlink": summed, "exists": summed, "touch": summed,
 
+	"sunion": readsMany, "sinter": readsMany, "sdiff": readsMany, "sintercard": readsMany,
+	"zunion": readsMany, "zinter": readsMany, "zdiff": readsMany, "zintercard": readsMany,
+	"pfcount": readsMany, "lcs": readsMany,
+	"sunionstore": writesFirst, "sinterstore": writesFirst, "sdiffstore": writesFirst,
+	"zunionstore": writesFirst, "zinterstore": writesFirst, "zdiffstore": writesFirst, "zrangestore": writesFirst,
+	"pfmerge": writesFirst, "bitop": writesFirst, "geosearchstore": writesFirst,
+	"georadius":         emulated(lastKey).withKeys(geoKeys(6), ""),
+	"georadiusbymember": emulated(lastKey).withKeys(geoKeys(5), ""),
+	"sort":              emulated(lastKey).withKeys(sortKeys, "With a BY or GET pattern it is never emulated, and the pattern needs a hash tag or pinned prefix before its `*`."),
+	"copy":              emulated(lastKey).withKeys(copyKeys, ""),
+	"rename":            renames, "renamenx": renames,
+	"lmpop": popsInOrder, "zmpop": popsInOrder,
+
+	"blpop": blockingPop(listType), "brpop": blockingPop(listType), "blmpop": blockingPop(listType),
+	"bzpopmin": blockingPop(zsetType), "bzpopmax": blockingPop(zsetType), "bzmpop": blockingPop(zsetType),
+	"xread": {
+		route: blocking, run: (*request).readStreams, keys: streamKeys, across: (*request).readStreamsAcross, settles: whenBlocking,
+		note: "With or without BLOCK. Keys on several shards need `cross_shard: emulate`.",
+	},
+	"xreadgroup": {route: blocking, run: (*request).readStreams, keys: streamKeys, settles: whenBlocking, note: blocks.note},
+	"wait":       {route: blocking, run: (*request).awaitReplicas, settles: always, note: "On every shard of the database; the lowest count."},
+
 	"scan":       everywhere((*request).scan, "One shard after another, with a stateless cursor below 2^53. It fails on reaching a shard that is down."),
-	"keys":       everywhere((*request).concatenate, "The shards' keys, one shard after another."),
-	"dbsize":     everywhere((*request).sum, "The sum."),
+	"keys":       everywhere((*request).listKeys, "The shards' keys, one shard after another."),
+	"dbsize":     everywhere((*request).countKeys, "The sum."),
 	"randomkey":  everywhere((*request).randomKey, "Shards are weighted by their number of keys."),
-	"lastsave":   everywhere((*request).earliest, "The earliest."),
-	"info":       everywhere((*request).info, "Sums for data and memory; the proxy's own clients and commands. Shards that are down are left out, and counted under `# Ringproxy`."),
-	"config|get": everywhere((*request).configGet, "Only settings known to hold no secret, from the shards that answer. `maxmemory` is the sum, and is left out unless all answer."),
-	"flushdb":    flushed, "flushall": flushed,
+	"flushdb":    everywhere((*request).flushDB, "OK only if every shard says so."),
+	"flushall":   everywhere((*request).broadcast, "OK only if every shard says so."),
+	"lastsave":   everywhere((*request).lowest, "The earliest.").in(afterBlock),
+	"info":       everywhere((*request).info, "Sums for data and memory; the proxy's own clients and commands. Shards that are down are left out, and counted under `# Ringproxy`.").in(afterBlock),
+	"config|get": everywhere((*request).configGet, "Only settings known to hold no secret, from the shards that answer. `maxmemory` is the sum, and is left out unless all answer.").in(afterBlock),
+
+	"multi":   {route: transactional, run: (*request).multi, inTx: atOnce},
+	"exec":    {route: transactional, run: (*request).exec, inTx: atOnce, settles: whenSelecting},
+	"discard": {route: transactional, run: (*request).discard, inTx: atOnce},
+	"watch":   {route: transactional, run: (*request).watchKeys, inTx: atOnce, settles: always},
+	"unwatch": {route: transactional, run: (*request).unwatchKeys, inTx: afterBlock},
+
+	"eval": runsScript, "eval_ro": runsScript, "evalsha": runsByHash, "evalsha_ro": runsByHash,
+	"fcall": runsFunction, "fcall_ro": runsFunction,
+	"function|load": onAllEngines, "function|delete": onAllEngines, "function|flush": onAllEngines, "function|restore": onAllEngines,
+	"script|kill": killsScript, "function|kill": killsScript,
+	"script|load":    {route: scripting, run: (*request).scriptLoad, inTx: afterBlock, note: "On every shard that is up. The proxy remembers the script for the others."},
+	"script|exists":  {route: scripting, run: (*request).scriptExists, inTx: afterBlock, note: "1 if every shard that is up has it, once remembered scripts are loaded."},
+	"script|flush":   {route: scripting, run: (*request).scriptFlush, note: "On every shard. The proxy forgets its scripts too."},
+	"function|stats": {route: scripting, run: (*request).functionStats, inTx: afterBlock, note: "From a shard that is running a function, or else the first."},
+	"function|list":  anywhere, "function|dump": anywhere,
+
+	"subscribe": subscription(channelKind), "psubscribe": subscription(patternKind), "ssubscribe": subscription(shardKind),
+	"unsubscribe": unsubscription(channelKind), "punsubscribe": unsubscription(patternKind), "sunsubscribe": unsubscription(shardKind),
+	"publish": published, "spublish": published,
+	"pubsub|channels": channelNames, "pubsub|shardchannels": channelNames,
+	"pubsub|numsub": channelCount, "pubsub|shardnumsub": channelCount, "pubsub|numpat": channelCount,
 
 	"command": anywhere, "command|*": anywhere, "lolwut": anywhere,
 
-	"ping":           here((*request).ping, ""),
-	"echo":           here((*request).echo, ""),
-	"time":           here((*request).time, "The proxy's clock."),
-	"role":           here((*request).role, "A master with no replicas."),
-	"quit":           here((*request).quit, ""),
-	"auth":           here((*request).auth, "As a Redis with no password."),
-	"acl|whoami":     here((*request).whoami, ""),
-	"hello":          here((*request).hello, "The version is the lowest among the shards.").settling(),
-	"select":         here((*request).selectDB, "For this client only.").settling(),
-	"reset":          here((*request).reset, "").settling(),
-	"client|id":      here((*request).clientID, ""),
-	"client|getname": here((*request).clientGetName, ""),
-	"client|setname": here((*request).clientSetName, ""),
-	"client|setinfo": here((*request).clientSetInfo, ""),
-	"client|reply":   here((*request).clientReply, ""),
-	"client|info":    here((*request).clientInfo, ""),
-	"client|list":    here((*request).clientList, "This pool's clients on this proxy."),
-	"client|kill":    here((*request).clientKill, "This pool's clients on this proxy.").settling(),
-	"cluster|*":      noCluster, "readonly": noCluster, "readwrite": noCluster, "asking": noCluster,
+	"ping":                here((*request).ping, "").subscribed(),
+	"quit":                here((*request).quit, "").subscribed().in(atOnce),
+	"reset":               here((*request).reset, "").subscribed().in(atOnce).settling(),
+	"echo":                here((*request).echo, ""),
+	"time":                here((*request).time, "The proxy's clock."),
+	"role":                here((*request).role, "A master with no replicas."),
+	"auth":                here((*request).auth, "As a Redis with no password."),
+	"acl|whoami":          here((*request).whoami, ""),
+	"hello":               here((*request).hello, "The version is the lowest among the shards.").settling().in(never),
+	"select":              here((*request).selectDB, "For this client only.").settling(),
+	"client|id":           here((*request).clientID, ""),
+	"client|getname":      here((*request).clientGetName, ""),
+	"client|setname":      here((*request).clientSetName, ""),
+	"client|setinfo":      here((*request).clientSetInfo, ""),
+	"client|reply":        here((*request).clientReply, "").in(never),
+	"client|info":         here((*request).clientInfo, ""),
+	"client|list":         here((*request).clientList, ownClients),
+	"client|kill":         here((*request).clientKill, ownClients).settling(),
+	"client|unblock":      here((*request).clientUnblock, ownClients),
+	"client|tracking":     here((*request).clientTracking, "Turned on at every shard. RESP3 only, without REDIRECT.").settling().in(never),
+	"client|caching":      here((*request).clientCaching, "").in(never),
+	"client|trackinginfo": here((*request).clientTrackingInfo, ""),
+	"client|getredir":     here((*request).clientGetRedirect, ""),
+	"cluster|*":           noCluster, "readonly": noCluster, "readwrite": noCluster, "asking": noCluster,
 
-	"migrate": refuse("it would take keys off their shard and block it meanwhile"),
+	"migrate": refuse("it would take keys off their shard and block it meanwhile").withKeys(migrateKeys, ""),
 	"swapdb":  refuse("the shards cannot swap at the same moment"),
 
-	"client|*": linkState, "monitor": linkState, "script|debug": linkState,
-	"sync": linkState, "psync": linkState, "replconf": linkState,
-	"multi": linkState, "exec": linkState, "discard": linkState, "watch": linkState, "unwatch": linkState,
-	"subscribe": linkState, "psubscribe": linkState, "ssubscribe": linkState,
-	"unsubscribe": linkState, "punsubscribe": linkState, "sunsubscribe": linkState,
-	"wait": wouldBlock,
-
-	"acl|*": administrative, "config|*": administrative, "latency|*": administrative,
+	"acl|*": administrative, "config|*": administrative, "latency|*": administrative, "client|*": administrative,
 	"module|*": administrative, "slowlog|*": administrative, "memory|*": administrative,
 	"bgrewriteaof": administrative, "bgsave": administrative, "save": administrative,
 	"debug": administrative, "shutdown": administrative, "pfselftest": administrative,
 	"failover": administrative, "replicaof": administrative, "slaveof": administrative,
 }
 
-func ruleFor(c *keyspec.Command) rule {
-	if r, ok := rules[c.Name]; ok {
-		return r
-	}
-	parent, sub, _ := strings.Cut(c.Name, "|")
-	switch {
-	case c.Flags&keyspec.Blocking != 0:
-		return wouldBlock
-	case c.Flags&keyspec.Hidden != 0:
-		return hiddenKeys
-	case len(c.Keys) > 0:
-		return forwarded
-	case sub == "help":
-		return anywhere
-	}
-	if r, ok := rules[parent+"|*"]; ok {
-		return r
-	}
-	return noKeys
-}
-
-func (r *request) refuse() { r.refuseBecause(r.cmd.note) }
-
-func (r *request) refuseBecause(why string) {
-	fail(r.call, metrics.Refused, "ERR '"+r.cmd.Name+"' is not available through ringproxy: "+why)
-}
+const ownClients = "This pool's clients on this proxy."

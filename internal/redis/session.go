@@ -29,6 +29,16 @@ type session struct {
 	last    *command
 
 	name, libName, libVersion string
+
+	// Each of these is nil or zero unless the client is using the feature.
+	tx       *transaction
+	batch    *batch // only while EXEC is planned
+	watch    watch
+	wait     *wait
+	subs     *subscriber
+	tracking *tracker
+
+	leaving, hungUp bool
 }
 
 // A request is a command being dispatched. It and its slices are reused for the
@@ -39,6 +49,10 @@ type request struct {
 	call *relay.Call
 	args [][]byte
 	wire []byte
+
+	// A keyFinder can set these.
+	lastKeyDB    int  // the database of the last key
+	pinnedToKeys bool // it reads further keys on the same shard, so it cannot be emulated
 }
 
 // Serve implements relay.Session.
@@ -68,23 +82,61 @@ func (s *session) dispatch(parsed *resp.Request) bool {
 		return true
 	}
 	cmd, parent := s.w.facts.table.lookup(parsed.Args)
+	if cmd != nil && cmd.settles != nil && cmd.settles(s, parsed.Args) && !s.client.Settle() {
+		return false
+	}
+	if s.tracking != nil {
+		s.tracking.begin(cmd, parent)
+	}
 	if cmd == nil {
 		s.unknown(parsed.Args, parent)
 		return true
-	}
-	if cmd.settles && !s.client.Settle() {
-		return false
 	}
 	s.last = cmd
 	r := &s.w.current
 	r.session, r.cmd, r.args, r.wire = s, cmd, parsed.Args, parsed.Wire
 	r.call = s.begin(s.w.seriesOf(cmd))
-	if cmd.Accepts(len(r.args)) {
+	switch {
+	case !cmd.Accepts(len(r.args)):
+		r.turnAway(metrics.BadRequest, r.arityProblem())
+	case s.onlySubscribes() && !cmd.whileSubscribed:
+		r.turnAway(metrics.BadRequest, "Can't execute '"+cmd.Name+
+			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
+	case s.tx != nil && cmd.inTx != atOnce:
+		r.queue()
+	default:
 		cmd.run(r)
-	} else {
-		r.rejectArity()
 	}
 	return true
+}
+
+// onlySubscribes reports whether the client could not tell a reply from a message.
+func (s *session) onlySubscribes() bool { return s.subs != nil && s.version == resp.V2 }
+
+// Leave implements relay.Session.
+func (s *session) Leave(hungUp bool) {
+	s.leaving, s.hungUp = true, hungUp
+	switch {
+	case !s.isBlocked():
+	case hungUp:
+		s.wait.abandon()
+	default:
+		s.wait.interrupt(asError)
+	}
+}
+
+// Close implements relay.Session.
+func (s *session) Close() {
+	s.dropState()
+	if s.wait != nil {
+		s.wait.abandon()
+	}
+}
+
+func (s *session) dropState() {
+	s.endTransaction()
+	s.subs.end()
+	s.stopTracking()
 }
 
 func (s *session) begin(series *metrics.Series) *relay.Call {
@@ -121,14 +173,32 @@ func (s *session) unknown(args [][]byte, parent *command) {
 }
 
 func (s *session) rejectUnknown(reason metrics.Reason, text string) {
+	if s.tx != nil {
+		s.tx.doomed = true
+	}
 	fail(s.begin(s.w.Counters.Command(metrics.Unknown)), reason, text)
 }
 
 // reject answers with the error that Redis gives for such arguments.
 func (r *request) reject(text string) { fail(r.call, metrics.BadRequest, text) }
 
-func (r *request) rejectArity() {
-	r.reject("ERR wrong number of arguments for '" + r.cmd.Name + "' command")
+func (r *request) arityProblem() string {
+	return "wrong number of arguments for '" + r.cmd.Name + "' command"
+}
+
+func (r *request) rejectArity() { r.reject("ERR " + r.arityProblem()) }
+
+// turnAway answers a command that is not even tried, which dooms an open transaction.
+func (r *request) turnAway(reason metrics.Reason, problem string) {
+	if r.cmd.Name == "exec" {
+		r.endTransaction()
+		fail(r.call, reason, errAbortedBecause+problem)
+		return
+	}
+	if r.tx != nil {
+		r.tx.doomed = true
+	}
+	fail(r.call, reason, "ERR "+problem)
 }
 
 // reply answers with what was appended to r.w.out.

@@ -20,6 +20,8 @@ type command struct {
 	subs     *index
 	// reported is set if only the shards, not the built-in table, know the command.
 	reported bool
+	// allowed is set if it would be refused but for the pool's allow list.
+	allowed bool
 }
 
 // A table holds every command that a pool knows. It is immutable.
@@ -32,7 +34,7 @@ type table struct {
 var ownCommands = []keyspec.Command{{Name: "client|setinfo", Arity: 4}}
 
 // newTable extends the built-in commands with those that shards have reported.
-func newTable(reported []keyspec.Command) *table {
+func newTable(reported []keyspec.Command, opts Options) *table {
 	t := &table{}
 	byName := map[string]*command{}
 	for _, spec := range slices.Concat(keyspec.Builtin, ownCommands, reported) {
@@ -47,6 +49,12 @@ func newTable(reported []keyspec.Command) *table {
 		}
 		cmd := &command{Command: spec, rule: ruleFor(&spec), id: len(t.all), fixedKey: spec.FixedKey()}
 		cmd.reported = cmd.id >= len(keyspec.Builtin)+len(ownCommands)
+		if cmd.keys != nil {
+			cmd.fixedKey = 0
+		}
+		if opts.allows(spec.Name) {
+			cmd.open()
+		}
 		t.all, byName[spec.Name] = append(t.all, cmd), cmd
 		if !isSub {
 			t.top.add(spec.Name, cmd)

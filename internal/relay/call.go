@@ -23,12 +23,14 @@ type Call struct {
 	Quiet bool
 
 	client    *Client
+	done      func(Outcome) // for a subcall, in place of a client
 	next      *Call
 	series    *metrics.Series
 	began     time.Duration
 	reply     []byte // parked until the calls before it finish
 	finished  bool
 	endsBatch bool
+	open      bool
 }
 
 // Begin takes the next place in the client's order of replies. The call is
@@ -53,17 +55,57 @@ func (c *Client) Begin(series *metrics.Series) *Call {
 	return call
 }
 
+// An Outcome is how a subcall ended.
+type Outcome struct {
+	Reply  []byte
+	Failed bool
+	Reason metrics.Reason // if it failed
+}
+
+// Subcall returns a call that is one step of another, and ends by calling done.
+// The reply is valid until done returns or begins another step.
+func Subcall(done func(Outcome)) *Call { return &Call{done: done} }
+
+// End gives the call a subcall's outcome.
+func (call *Call) End(o Outcome) {
+	if o.Failed {
+		call.Fail(o.Reason, o.Reply)
+	} else {
+		call.Finish(o.Reply)
+	}
+}
+
 // Exclusive makes the client's later requests wait until this call has finished.
-func (call *Call) Exclusive() { call.client.settling = true }
+// For a subcall that is up to the call that it is a step of.
+func (call *Call) Exclusive() {
+	if call.done == nil {
+		call.client.settling = true
+	}
+}
+
+// Open is Exclusive for a call that pushes need not wait for. The client must have
+// settled before it began.
+func (call *Call) Open() {
+	call.Exclusive()
+	call.open = true
+}
 
 // Fail is Finish for an error reply.
 func (call *Call) Fail(reason metrics.Reason, reply []byte) {
+	if call.done != nil {
+		call.done(Outcome{Reply: reply, Failed: true, Reason: reason})
+		return
+	}
 	call.series.Errors[reason]++
 	call.Finish(reply)
 }
 
 // Finish answers the call with a copy of reply.
 func (call *Call) Finish(reply []byte) {
+	if call.done != nil {
+		call.done(Outcome{Reply: reply})
+		return
+	}
 	c := call.client
 	call.series.Observe(c.worker.Loop.Now() - call.began)
 	if call.Quiet {

@@ -17,6 +17,10 @@ const (
 	// undispatched input is dropped.
 	maxRequestBacklog = 1 << 30
 
+	// maxPushBacklog is Redis's limit for subscribers. Pushes cannot be made to
+	// wait, so a client that leaves more of them unread is dropped.
+	maxPushBacklog = 32 << 20
+
 	maxLinger  = 10 * time.Second
 	lingerPoll = 20 * time.Millisecond
 )
@@ -43,11 +47,13 @@ type Client struct {
 	worker *Worker
 	conn   *loop.Conn
 	ports  []port
+	leases []*Link // by shard, once it has had any
 	phase  phase
 
 	oldest, newest *Call // in flight, or finished behind one that is
 	calls          int
 	parked         int // bytes of finished replies that wait their turn
+	pushed         int // at most this many of the bytes that it has not taken are pushes
 	unused         int // bytes of input read and not dispatched
 
 	hungUp   bool // its input has ended
@@ -82,10 +88,36 @@ func (c *Client) Settle() bool {
 
 // SetMode moves the client to other shared links. It must have settled before the
 // current call began, or later requests could overtake earlier ones.
-func (c *Client) SetMode(mode Mode) { c.ports = c.worker.portsFor(mode) }
+func (c *Client) SetMode(mode Mode) {
+	c.ports = c.worker.portsFor(mode)
+	c.switchLeases()
+}
 
 // Backlog returns the bytes of requests not yet dispatched and of replies not yet sent.
 func (c *Client) Backlog() (requests, replies int) { return c.unused, c.parked + c.conn.Unsent() }
+
+// Push sends a frame that answers no request. It follows the replies to all calls
+// that have begun, apart from one that is Open.
+func (c *Client) Push(frame []byte) {
+	if c.phase >= quitting {
+		return
+	}
+	_, backlog := c.Backlog()
+	if c.pushed = min(c.pushed, backlog) + len(frame); c.pushed > maxPushBacklog {
+		c.Drop("too many bytes of messages unread")
+	} else if c.oldest == nil || c.oldest.open {
+		c.conn.Queue(frame)
+		c.conn.Flush()
+	} else {
+		c.Begin(&c.worker.uncounted).Finish(frame)
+	}
+}
+
+// Drop kills a client that has passed a limit, and logs why.
+func (c *Client) Drop(why string) {
+	c.worker.Log.Warn("client dropped", "client", c.Addr, "reason", why)
+	c.Kill()
+}
 
 // Quit closes the client once the calls it has begun are answered.
 func (c *Client) Quit() {
@@ -98,12 +130,17 @@ func (c *Client) Kill() {
 	if c.phase != gone {
 		c.phase = gone
 		c.conn.Close()
+		c.Session.Close()
 		c.worker.forget(c)
 	}
 }
 
 func (c *Client) drain() {
+	if c.phase == gone {
+		return
+	}
 	c.phase = max(c.phase, draining)
+	c.Session.Leave(c.hungUp)
 	c.review()
 }
 
@@ -122,8 +159,7 @@ func (c *Client) Received(in []byte) int {
 		c.newest.endsBatch = true
 	}
 	if len(in)-used > maxRequestBacklog {
-		c.worker.Log.Warn("client dropped: too many bytes of requests waiting", "client", c.Addr, "limit", maxRequestBacklog)
-		c.Kill()
+		c.Drop("too many bytes of requests waiting")
 	}
 	c.review()
 	return used

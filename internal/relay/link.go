@@ -16,6 +16,8 @@ import (
 // from being dialled once for each request.
 const redialPause = 250 * time.Millisecond
 
+const maxTokens = 16 << 10
+
 var errUnsolicited = errors.New("it sent a reply to no request")
 
 // A Link is one connection to a shard. Once closed it fails whatever it is given.
@@ -37,7 +39,9 @@ type Link struct {
 	openSteps int // written and unanswered
 	greeting  int // steps of the handshake still unanswered
 
+	lease
 	watchdog watchdog
+	told     map[uint64]struct{} // see Once
 }
 
 type gated struct {
@@ -47,7 +51,8 @@ type gated struct {
 
 func (p *port) dial() *Link {
 	w := p.worker
-	l := &Link{worker: w, port: p, shard: p.shard, counters: p.counters, framer: w.protocol.NewFramer()}
+	l := &Link{worker: w, port: p, shard: p.shard, counters: p.counters, framer: w.protocol.NewFramer(p.mode)}
+	l.watchdog.outages = p.shard.Outages()
 	l.watchdog.timer = w.Loop.NewTimer(l.checkProgress)
 	handshake := w.protocol.Handshake(p.shard, p.mode)
 	l.greeting = len(handshake)
@@ -101,6 +106,30 @@ func (l *Link) Send(request []byte, to Receiver, call *Call, part int) {
 		l.conn.Flush()
 	}
 	l.expect(len(request), to, call, part)
+}
+
+// SendWaiting is Send for a request that may wait at the shard for any time. The
+// link must be a leased one.
+func (l *Link) SendWaiting(request []byte, to Receiver, call *Call, part int) {
+	if l.Send(request, to, call, part); l.failure == nil {
+		l.pending.last().waits = true
+	}
+}
+
+// Shard returns the index of the link's shard.
+func (l *Link) Shard() int { return l.port.index }
+
+// Once reports whether this link is being given the token for the first time. A
+// link that has had very many forgets them all.
+func (l *Link) Once(token uint64) bool {
+	if _, ok := l.told[token]; ok {
+		return false
+	}
+	if l.told == nil || len(l.told) == maxTokens {
+		l.told = map[uint64]struct{}{}
+	}
+	l.told[token] = struct{}{}
+	return true
 }
 
 func (l *Link) expect(size int, to Receiver, call *Call, part int) {
@@ -168,6 +197,7 @@ func (r stepReceiver) Receive(_ *Call, _ int, reply []byte, failure *Failure) {
 // Received implements loop.Handler.
 func (l *Link) Received(in []byte) (used int) {
 	l.noteProgress()
+	l.watchdog.outages = l.shard.Outages()
 	for used < len(in) && l.failure == nil {
 		n, kind, err := l.framer.Next(in[used:])
 		if err != nil {
@@ -184,6 +214,9 @@ func (l *Link) Received(in []byte) (used int) {
 
 func (l *Link) take(frame []byte, kind FrameKind) {
 	if kind == Push {
+		if l.holder != nil {
+			l.holder.Pushed(l, frame)
+		}
 		return
 	}
 	if l.pending.len() == 0 {
@@ -191,13 +224,26 @@ func (l *Link) take(frame []byte, kind FrameKind) {
 		return
 	}
 	p := l.pending.pop()
-	if p.call != nil {
-		l.counters.Observe(l.worker.Loop.Now() - p.sent)
-		if kind == ErrorReply {
-			l.counters.Errors[metrics.ShardError]++
-		}
-	}
+	l.count(&p, kind == ErrorReply, metrics.ShardError)
 	p.to.Receive(p.call, p.part, frame, nil)
+	if l.leased {
+		l.returnIfReleased()
+	}
+}
+
+// count leaves a blocking command's wait out of the shard's latency.
+func (l *Link) count(p *pending, failed bool, reason metrics.Reason) {
+	switch {
+	case p.call == nil:
+		return
+	case p.waits:
+		l.counters.Requests++
+	default:
+		l.counters.Observe(l.worker.Loop.Now() - p.sent)
+	}
+	if failed {
+		l.counters.Errors[reason]++
+	}
 }
 
 // Wrote implements loop.Handler. Only the oldest request's bytes are progress: a
@@ -231,6 +277,10 @@ func (l *Link) Close(err error) {
 		}
 	}
 	l.port.forget(l)
+	holder := l.holder
+	if l.endLease(); holder != nil {
+		holder.Lost(l)
+	}
 
 	lost := w.newFailure(metrics.ShardLost, l.shard, cause)
 	for l.pending.len() > 0 {
@@ -238,10 +288,7 @@ func (l *Link) Close(err error) {
 		if p.end <= l.written {
 			failure = lost
 		}
-		if p.call != nil {
-			l.counters.Observe(w.Loop.Now() - p.sent)
-			l.counters.Errors[failure.Reason]++
-		}
+		l.count(&p, true, failure.Reason)
 		p.to.Receive(p.call, p.part, failure.Reply, failure)
 	}
 }

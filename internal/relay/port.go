@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
@@ -10,10 +11,12 @@ import (
 // A port is where a worker gets its links to one shard in one mode.
 type port struct {
 	worker   *Worker
+	index    int
 	shard    *topology.Shard
 	counters *metrics.Shard
 	mode     Mode
-	shared   *Link // dialled on first use
+	shared   *Link   // dialled on first use
+	spares   []*Link // private links not in use, the longest idle first
 
 	// After a failed handshake, requests fail with refusal until retryAt.
 	refusal *Failure
@@ -23,8 +26,8 @@ type port struct {
 // portsFor returns the worker's ports in a mode, by shard.
 func (w *Worker) portsFor(mode Mode) []port {
 	if w.ports[mode] == nil {
-		for _, shard := range w.Layout.Shards {
-			w.ports[mode] = append(w.ports[mode], port{worker: w, shard: shard, counters: w.Counters.Shard(shard.Name), mode: mode})
+		for i, shard := range w.Layout.Shards {
+			w.ports[mode] = append(w.ports[mode], port{worker: w, index: i, shard: shard, counters: w.Counters.Shard(shard.Name), mode: mode})
 		}
 	}
 	return w.ports[mode]
@@ -50,6 +53,10 @@ func (p *port) obstacle() *Failure {
 	} else if p.worker.Loop.Now() >= p.retryAt {
 		return nil
 	}
+	return p.count(failure)
+}
+
+func (p *port) count(failure *Failure) *Failure {
 	p.counters.Observe(0)
 	p.counters.Errors[metrics.ShardDown]++
 	return failure
@@ -59,8 +66,19 @@ func (p *port) forget(l *Link) {
 	if p.shared == l {
 		p.shared = nil
 	}
+	if i := slices.Index(p.spares, l); i >= 0 {
+		p.spares = slices.Delete(p.spares, i, i+1)
+	}
 }
 
 // Link returns the client's one path to a shard, or why it has none. The link is
 // good until the caller returns to the loop.
-func (c *Client) Link(shard int) (*Link, *Failure) { return c.ports[shard].sharedLink() }
+func (c *Client) Link(shard int) (*Link, *Failure) {
+	if l := c.Leased(shard); l != nil {
+		return l, nil
+	}
+	return c.SharedLink(shard)
+}
+
+// SharedLink is Link for a request that must get past the client's private path.
+func (c *Client) SharedLink(shard int) (*Link, *Failure) { return c.ports[shard].sharedLink() }

@@ -4,11 +4,12 @@ import "time"
 
 // A pending is a request that a link owes an outcome.
 type pending struct {
-	to   Receiver
-	call *Call
-	part int
-	sent time.Duration
-	end  int64 // the offset in the link's stream just after the request
+	to    Receiver
+	call  *Call
+	part  int
+	sent  time.Duration
+	end   int64 // the offset in the link's stream just after the request
+	waits bool  // exempt from the timeout
 }
 
 // maxIdleQueue is the most slots that an empty queue keeps.
@@ -24,6 +25,8 @@ func (q *queue) len() int { return q.count }
 
 func (q *queue) first() *pending { return &q.slots[q.head] }
 
+func (q *queue) last() *pending { return &q.slots[(q.head+q.count-1)&(len(q.slots)-1)] }
+
 // push adds a slot at the end, for the caller to fill.
 func (q *queue) push() *pending {
 	if q.count == len(q.slots) {
@@ -33,7 +36,7 @@ func (q *queue) push() *pending {
 		q.slots, q.head = grown, 0
 	}
 	q.count++
-	return &q.slots[(q.head+q.count-1)&(len(q.slots)-1)]
+	return q.last()
 }
 
 func (q *queue) pop() pending {

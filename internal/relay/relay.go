@@ -10,8 +10,8 @@
 //     reply or a failure, whether or not its client is still there.
 //   - A link's replies match its requests by position. On any doubt the link is
 //     closed and all its requests fail; none is sent again.
-//   - A client has one link to a shard at a time, and changes it only while it
-//     has no call in flight.
+//   - A client has one path to a shard at a time, a shared link or a leased one,
+//     and changes it only while it has nothing in flight there.
 package relay
 
 import (
@@ -22,10 +22,14 @@ import (
 // A Protocol gives meaning to one worker's bytes.
 type Protocol interface {
 	NewSession(c *Client) Session
-	NewFramer() Framer
+	NewFramer(mode Mode) Framer
 	// Handshake lists what a new link must be told before it carries traffic.
 	// There must be at least one step, which shows that the shard answers.
 	Handshake(shard *topology.Shard, mode Mode) []Step
+	// Switch lists what takes a link from one mode to another.
+	Switch(from, to Mode) []Step
+	// Ping is a request that changes nothing and has one reply, in any mode.
+	Ping() []byte
 	// AppendError appends an error reply with the given text.
 	AppendError(dst []byte, text string) []byte
 }
@@ -35,6 +39,11 @@ type Session interface {
 	// Serve dispatches whole requests from the start of in for as long as the
 	// client is Ready, and returns the number of bytes they took.
 	Serve(in []byte) (used int)
+	// Leave says that no more requests will arrive, because the client has hung up
+	// or the proxy is stopping. A call that could wait for ever must now end.
+	Leave(hungUp bool)
+	// Close says that the client is gone. The session must release its leases.
+	Close()
 }
 
 // A Framer splits one link's input into replies.

@@ -15,6 +15,7 @@ type watchdog struct {
 	timer    *loop.Timer
 	progress time.Duration // when the oldest pending request last got on
 	inGrace  bool
+	outages  uint32 // the shard's count of them when the link last heard from it
 }
 
 func (l *Link) timeouts() (silence, grace time.Duration) {
@@ -36,6 +37,9 @@ func (l *Link) checkProgress() {
 	silence, grace := l.timeouts()
 	switch left := d.progress + silence - l.worker.Loop.Now(); {
 	case l.pending.len() == 0:
+		l.checkIdle()
+	case l.pending.first().waits:
+		l.checkWaiting()
 	case left > 0:
 		d.timer.Set(left)
 	case !d.inGrace:
@@ -46,4 +50,28 @@ func (l *Link) checkProgress() {
 		l.shard.Fail(err)
 		l.Close(err)
 	}
+}
+
+// checkIdle tests a leased link after its shard has had an outage. A machine that
+// has vanished closes nothing, and the holder would wait for pushes for ever.
+func (l *Link) checkIdle() {
+	if !l.leased {
+		return
+	}
+	l.noteProgress()
+	if l.watchdog.outages != l.shard.Outages() {
+		l.Verify(Step{Request: l.worker.protocol.Ping(), Check: func([]byte) error { return nil }})
+	}
+}
+
+// checkWaiting cannot test the link, so it gives up when the probes have found the
+// shard down twice running.
+func (l *Link) checkWaiting() {
+	d, down := &l.watchdog, l.shard.Down()
+	if down != nil && d.inGrace {
+		l.Close(down)
+		return
+	}
+	d.inGrace = down != nil
+	d.timer.Set(l.worker.Layout.Timeout)
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -26,15 +27,15 @@ type Pool struct {
 }
 
 // NewPool puts a worker on each loop, with a Protocol of its own.
-func NewPool(loops []*loop.Loop, layout *topology.Layout, log *slog.Logger, newProtocol func(*Worker) Protocol) *Pool {
+func NewPool(loops []*loop.Loop, layout *topology.Layout, limits config.Limits, log *slog.Logger, newProtocol func(*Worker) Protocol) *Pool {
 	p := &Pool{}
 	p.dialCtx, p.stopDials = context.WithCancel(context.Background())
 	for _, l := range loops {
 		w := &Worker{
-			Loop: l, Layout: layout, Counters: metrics.NewPool(), Log: log,
+			Loop: l, Layout: layout, Limits: limits, Counters: metrics.NewPool(), Log: log,
 			pool: p, clients: map[*Client]struct{}{}, ports: map[Mode][]port{},
 		}
-		w.holdTimer = l.NewTimer(w.releaseHeld)
+		w.holdTimer, w.spareTimer = l.NewTimer(w.releaseHeld), l.NewTimer(w.expireSpares)
 		w.protocol = newProtocol(w)
 		p.workers = append(p.workers, w)
 	}
@@ -90,6 +91,7 @@ func (p *Pool) Close() {
 type Worker struct {
 	Loop     *loop.Loop
 	Layout   *topology.Layout
+	Limits   config.Limits
 	Counters *metrics.Pool
 	Log      *slog.Logger
 
@@ -101,6 +103,8 @@ type Worker struct {
 	spareCount int
 	held       []*Client // with replies queued and not yet flushed
 	holdTimer  *loop.Timer
+	spareTimer *loop.Timer
+	uncounted  metrics.Series // for calls that are not requests
 }
 
 // Clients yields this worker's clients.

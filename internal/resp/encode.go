@@ -54,12 +54,36 @@ func (v Version) AppendNull(dst []byte) []byte {
 	return redcon.AppendNull(dst)
 }
 
+// AppendNullArray appends a missing array.
+func (v Version) AppendNullArray(dst []byte) []byte {
+	if v == V3 {
+		return v.AppendNull(dst)
+	}
+	return AppendArray(dst, -1)
+}
+
+// PushKind is the type byte of a message that answers no request.
+func (v Version) PushKind() byte {
+	if v == V3 {
+		return '>'
+	}
+	return '*'
+}
+
 // AppendMap appends the header of a map of n entries.
 func (v Version) AppendMap(dst []byte, n int) []byte {
 	if v == V3 {
 		return AppendHeader(dst, '%', n)
 	}
 	return AppendArray(dst, 2*n)
+}
+
+// AppendSet appends the header of a set of n values.
+func (v Version) AppendSet(dst []byte, n int) []byte {
+	if v == V3 {
+		return AppendHeader(dst, '~', n)
+	}
+	return AppendArray(dst, n)
 }
 
 // AppendText appends text meant for people, such as INFO's.

@@ -24,6 +24,8 @@ type Layout struct {
 	Fingerprint string
 	// Timeout is how long a shard may owe replies and make no progress.
 	Timeout time.Duration
+
+	pins []pin // by precedence
 }
 
 // NewLayout builds the layout of a pool from config.Config.Resolve. It contacts
@@ -43,15 +45,18 @@ func NewLayout(pool config.Pool) (*Layout, error) {
 		}
 		l.Shards = append(l.Shards, shard)
 	}
+	l.addPins(pool.Pins)
 	return l, nil
 }
 
-// Locate returns the index of the shard that owns key.
-func (l *Layout) Locate(key []byte) int { return l.Ring.Locate(key) }
-
-// Confines reports whether all keys that start with prefix have the same owner.
-func (l *Layout) Confines(prefix []byte) bool {
-	return len(l.Shards) == 1 || len(l.Ring.Tag(prefix)) < len(prefix)
+// Locate returns the index of the shard that owns a key in a database.
+func (l *Layout) Locate(db int, key []byte) int {
+	if l.pins != nil {
+		if shard, ok := l.pinned(db, key); ok {
+			return shard
+		}
+	}
+	return l.Ring.Locate(key)
 }
 
 // AnyUp returns the index of a shard that is up, or 0 if none is.

@@ -17,9 +17,12 @@ import (
 type Shard struct {
 	Name     string
 	Endpoint endpoint.Endpoint
+	// Leases counts the private links that all workers have in use to the shard.
+	Leases atomic.Int64
 
-	health atomic.Pointer[health] // nil until the first verdict
-	failed chan struct{}          // tells Watch that a worker has called Fail
+	health  atomic.Pointer[health] // nil until the first verdict
+	outages atomic.Uint32
+	failed  chan struct{} // tells Watch that a worker has called Fail
 }
 
 // health is a verdict on a shard: up if err is nil.
@@ -55,13 +58,26 @@ func (s *Shard) Down() error {
 
 // Fail marks the shard down. Only a probe marks it up again.
 func (s *Shard) Fail(err error) {
-	if old := s.health.Swap(&health{err}); old == nil || old.err == nil {
+	if s.judge(err) {
 		select {
 		case s.failed <- struct{}{}:
 		default:
 		}
 	}
 }
+
+// judge records a verdict, and reports whether it begins an outage.
+func (s *Shard) judge(err error) bool {
+	old := s.health.Swap(&health{err})
+	begins := err != nil && (old == nil || old.err == nil)
+	if begins {
+		s.outages.Add(1)
+	}
+	return begins
+}
+
+// Outages counts the times that the shard has gone down.
+func (s *Shard) Outages() uint32 { return s.outages.Load() }
 
 // Cause words a network error for clients, without the addresses in it.
 func Cause(err error) string {

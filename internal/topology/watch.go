@@ -33,7 +33,7 @@ func (s *Shard) Watch(ctx context.Context, probe Probe, timeout time.Duration, l
 		err := probe.Check(probeCtx)
 		cancel()
 		if ctx.Err() == nil {
-			s.health.Store(&health{err})
+			s.judge(err)
 			report.note(err)
 		}
 		if first {

@@ -1,0 +1,314 @@
+package redis
+
+import (
+	"bytes"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/loop"
+	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/resp"
+)
+
+const (
+	// reconnectPause is how often state is offered again to a shard that lost it.
+	reconnectPause = 100 * time.Millisecond
+	// maxEarly bounds the messages that arrive while a SUBSCRIBE is in flight.
+	maxEarly = 32 << 20
+)
+
+// A subKind is one of the three families of subscription.
+type subKind uint8
+
+const (
+	channelKind subKind = iota
+	patternKind
+	shardKind
+)
+
+// prefix is what the family's commands and messages start with.
+func (k subKind) prefix() string { return [...]string{"", "p", "s"}[k] }
+
+// messageKind reports whether a frame on a subscriber's link is a message.
+func messageKind(frame resp.Value) (subKind, bool) {
+	_, body := frame.Items()
+	first, _ := resp.Next(body)
+	switch string(first.Text()) {
+	case "message":
+		return channelKind, true
+	case "pmessage":
+		return patternKind, true
+	case "smessage":
+		return shardKind, true
+	}
+	return 0, false
+}
+
+// A subscriber is a session's subscriptions. It has them at every shard, over
+// links that carry nothing else, and a message is published at only one. So each
+// arrives once, whether a client, a script or a keyspace event was its source.
+type subscriber struct {
+	s     *session
+	names [3]map[string]struct{} // by subKind
+	links []*relay.Link
+	retry *loop.Timer
+
+	// While a command is in flight, the names are about to change.
+	busy bool
+	// Messages are kept while it is not yet known whether a subscription stands.
+	holding bool
+	early   []byte
+}
+
+func (s *session) subscriber() *subscriber {
+	if s.subs == nil {
+		s.subs = &subscriber{s: s, links: make([]*relay.Link, len(s.w.Layout.Shards))}
+		s.subs.retry = s.w.Loop.NewTimer(s.subs.reconnect)
+		for kind := range s.subs.names {
+			s.subs.names[kind] = map[string]struct{}{}
+		}
+		s.w.Counters.Subscribers++
+	}
+	return s.subs
+}
+
+// count is the number that a confirmation of this kind carries.
+func (sub *subscriber) count(kind subKind) int {
+	switch {
+	case sub == nil:
+		return 0
+	case kind == shardKind:
+		return len(sub.names[shardKind])
+	}
+	return len(sub.names[channelKind]) + len(sub.names[patternKind])
+}
+
+func (sub *subscriber) isEmpty() bool { return sub.count(channelKind)+sub.count(shardKind) == 0 }
+
+// link returns the link to a shard. A new one is given the subscriptions so far,
+// one to a command, so that each command has one reply.
+func (sub *subscriber) link(shard int) (*relay.Link, *relay.Failure) {
+	if sub.links[shard] == nil {
+		link, failure := sub.s.w.Lease(shard, subscriberMode, sub)
+		if failure != nil {
+			sub.retry.Set(reconnectPause)
+			return nil, failure
+		}
+		sub.links[shard] = link
+		for kind, names := range sub.names {
+			for name := range names {
+				link.Verify(mustSucceed(subKind(kind).prefix()+"subscribe", name))
+			}
+		}
+	}
+	return sub.links[shard], nil
+}
+
+func (sub *subscriber) reconnect() {
+	for shard, state := range sub.s.w.Layout.Shards {
+		if sub.busy || state.Down() != nil {
+			sub.retry.Set(reconnectPause)
+		} else {
+			_, _ = sub.link(shard) // a failure sets the timer again
+		}
+	}
+}
+
+// Lost implements relay.Holder.
+func (sub *subscriber) Lost(link *relay.Link) {
+	sub.links[link.Shard()] = nil
+	sub.retry.Set(reconnectPause)
+}
+
+// Pushed implements relay.Holder.
+func (sub *subscriber) Pushed(_ *relay.Link, frame []byte) {
+	if !sub.holding {
+		sub.deliver(frame)
+	} else if sub.early = append(sub.early, frame...); len(sub.early) > maxEarly {
+		sub.s.client.Drop("too many bytes of messages while subscribing")
+	}
+}
+
+func (sub *subscriber) deliver(frame resp.Value) {
+	kind, _ := messageKind(frame)
+	if _, wanted := sub.names[kind][string(frame.At(1).Text())]; !wanted || sub.s.isOwnEvent(frame) {
+		return
+	}
+	if s := sub.s; s.version == resp.V2 {
+		s.client.Push(frame)
+	} else {
+		out := append(append(s.w.out, '>'), frame[1:]...)
+		s.client.Push(out)
+		s.w.out = recycle(out)
+	}
+}
+
+// isOwnEvent reports whether a message is a keyspace event about a borrowed copy.
+func (s *session) isOwnEvent(frame []byte) bool {
+	return s.w.service.opts.Emulate && bytes.Contains(frame, []byte("\r\n__key")) && bytes.Contains(frame, []byte(tempPrefix))
+}
+
+// settle ends a command. With no subscription left, it ends the subscriber too.
+func (sub *subscriber) settle() {
+	early := sub.early
+	sub.busy, sub.holding, sub.early = false, false, nil
+	for len(early) > 0 {
+		var frame resp.Value
+		frame, early = resp.Next(early)
+		sub.deliver(frame)
+	}
+	if sub.isEmpty() {
+		sub.end()
+	}
+}
+
+// end gives the links back if they are sure to have no subscription.
+func (sub *subscriber) end() {
+	if sub == nil || sub.s.subs != sub {
+		return
+	}
+	sub.s.subs = nil
+	sub.s.w.Counters.Subscribers--
+	sub.retry.Stop()
+	links := sub.links
+	sub.links = make([]*relay.Link, len(links))
+	for _, link := range links {
+		if link != nil {
+			if sub.busy || !sub.isEmpty() {
+				link.Taint()
+			}
+			link.Release()
+		}
+	}
+}
+
+func subscription(kind subKind) rule {
+	return rule{route: messaging, run: func(r *request) { r.subscribe(kind) }, note: "At every shard, with one confirmation for each name."}.
+		settling().subscribed().in(never)
+}
+
+func unsubscription(kind subKind) rule {
+	r := subscription(kind)
+	r.run = func(r *request) { r.unsubscribe(kind) }
+	return r
+}
+
+func (r *request) names() []string {
+	names := make([]string, len(r.args)-1)
+	for i, arg := range r.args[1:] {
+		names[i] = string(arg)
+	}
+	return names
+}
+
+var errNotSubscribed = errors.New("it refused a change of subscriptions")
+
+// subscribe succeeds if any shard takes it. The others catch up when they can.
+func (r *request) subscribe(kind subKind) {
+	s, sub, names := r.session, r.subscriber(), r.names()
+	r.call.Exclusive()
+	sub.busy, sub.holding = true, true
+	f := r.fanOut(func(f *fanout) {
+		defer sub.settle()
+		refusal := slices.IndexFunc(f.parts, func(p part) bool { return p.reply.HasCode("NOPERM") })
+		if refusal < 0 && sub.dropFailed(f) == len(sub.links) {
+			refusal = slices.IndexFunc(f.parts, func(p part) bool { return p.failed() })
+		}
+		if refusal >= 0 {
+			sub.undo(kind, names)
+			passError(f.call, f.parts[refusal].reply, f.parts[refusal].failure)
+			return
+		}
+		out := s.w.out
+		for _, name := range names {
+			sub.names[kind][name] = struct{}{}
+			out = s.appendConfirmation(out, kind, "subscribe", &name, sub.count(kind))
+		}
+		s.confirm(f.call, out)
+	})
+	f.lenient = true
+	for shard := range sub.links {
+		link, failure := sub.link(shard)
+		for _, name := range names {
+			f.sendOn(shard, link, failure, resp.Command(kind.prefix()+"subscribe", name))
+		}
+	}
+	f.done()
+}
+
+// dropFailed closes the links on which a part failed, and counts their shards.
+func (sub *subscriber) dropFailed(f *fanout) int {
+	failed := map[int]bool{}
+	for _, p := range f.parts {
+		if p.failed() {
+			if failed[p.shard] = true; sub.links[p.shard] != nil {
+				sub.links[p.shard].Close(errNotSubscribed)
+			}
+		}
+	}
+	return len(failed)
+}
+
+func (sub *subscriber) undo(kind subKind, names []string) {
+	for _, name := range names {
+		if _, had := sub.names[kind][name]; had {
+			continue
+		}
+		for _, link := range sub.links {
+			if link != nil {
+				link.Verify(mustSucceed(kind.prefix()+"unsubscribe", name))
+			}
+		}
+	}
+}
+
+// unsubscribe confirms only when every shard has, so that the messages published
+// before it are delivered first.
+func (r *request) unsubscribe(kind subKind) {
+	s, sub, names := r.session, r.subscriber(), r.names()
+	if len(names) == 0 {
+		names = slices.Sorted(maps.Keys(sub.names[kind]))
+	}
+	r.call.Open()
+	sub.busy = true
+	f := r.fanOut(func(f *fanout) {
+		sub.dropFailed(f)
+		out := s.w.out
+		for _, name := range names {
+			delete(sub.names[kind], name)
+			out = s.appendConfirmation(out, kind, "unsubscribe", &name, sub.count(kind))
+		}
+		if len(names) == 0 {
+			out = s.appendConfirmation(out, kind, "unsubscribe", nil, sub.count(kind))
+		}
+		s.confirm(f.call, out)
+		sub.settle()
+	})
+	f.lenient = true
+	for shard, link := range sub.links {
+		for _, name := range names {
+			if _, had := sub.names[kind][name]; had && link != nil {
+				f.sendOn(shard, link, nil, resp.Command(kind.prefix()+"unsubscribe", name))
+			}
+		}
+	}
+	f.done()
+}
+
+func (s *session) appendConfirmation(out []byte, kind subKind, verb string, name *string, count int) []byte {
+	out = resp.AppendBulk(resp.AppendHeader(out, s.version.PushKind(), 3), kind.prefix()+verb)
+	if name == nil {
+		out = s.version.AppendNull(out)
+	} else {
+		out = resp.AppendBulk(out, *name)
+	}
+	return resp.AppendInt(out, int64(count))
+}
+
+// confirm sends confirmations, which CLIENT REPLY does not silence.
+func (s *session) confirm(call *relay.Call, out []byte) {
+	call.Quiet = false
+	s.w.finish(call, out)
+}

@@ -1,0 +1,157 @@
+package redis
+
+import (
+	"bytes"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/resp"
+)
+
+const (
+	errAbortedBecause = "EXECABORT Transaction discarded because of: "
+	// maxQueued bounds the memory of one client's queued commands, counting
+	// queuedOverhead for each of them and each argument.
+	maxQueued      = 1 << 30
+	queuedOverhead = 32
+)
+
+var (
+	replyQueued = []byte("+QUEUED\r\n")
+	stepUnwatch = mustSucceed("UNWATCH")
+)
+
+// A transaction is the commands since MULTI. They stay in the proxy until EXEC, so
+// an open transaction holds no link.
+type transaction struct {
+	queued  []queued
+	size    int
+	doomed  bool
+	selects bool
+}
+
+type queued struct {
+	cmd *command
+	resp.Request
+}
+
+// A watch is a session's WATCH. The zero value is none.
+type watch struct {
+	link *relay.Link
+	// broken makes EXEC fail, because a change could have gone unseen.
+	broken bool
+}
+
+func (r *request) multi() {
+	if r.tx != nil {
+		r.reject("ERR MULTI calls can not be nested")
+		return
+	}
+	r.tx = &transaction{}
+	r.ok()
+}
+
+func (r *request) discard() {
+	if r.tx == nil {
+		r.reject("ERR DISCARD without MULTI")
+		return
+	}
+	r.endTransaction()
+	r.ok()
+}
+
+func (s *session) endTransaction() {
+	s.tx = nil
+	s.unwatch()
+}
+
+func (r *request) queue() {
+	tx := r.tx
+	isSelect := r.cmd.Name == "select"
+	tx.size += len(r.wire) + queuedOverhead*(1+len(r.args))
+	switch _, home := r.w.Layout.Home(r.db); {
+	case r.cmd.route == refused && (!home || r.cmd.note != hiddenKeys.note):
+		r.refuse()
+	case r.cmd.inTx == never:
+		r.turnAway(metrics.Refused, "Command not allowed inside a transaction")
+	case isSelect && !r.w.facts.databasesKnown:
+		// If it failed at the shard, the commands after it would run in the wrong database.
+		r.refuseBecause("inside a transaction it needs shards that answer CONFIG GET databases")
+	case tx.size > maxQueued:
+		r.turnAway(metrics.Refused, "the transaction is larger than ringproxy's limit of 1 GiB")
+	default:
+		if !tx.doomed {
+			tx.queued, tx.selects = append(tx.queued, r.keep()), tx.selects || isSelect
+		}
+		r.call.Finish(replyQueued)
+	}
+}
+
+// keep copies the request, so that it can run later.
+func (r *request) keep() queued {
+	q := queued{cmd: r.cmd}
+	q.Args = make([][]byte, 0, len(r.args))
+	_, _ = new(resp.Parser).Parse(bytes.Clone(r.wire), resp.MaxBulk, &q.Request) // it has parsed before
+	return q
+}
+
+func whenSelecting(s *session, _ [][]byte) bool { return s.tx != nil && s.tx.selects }
+
+func (r *request) exec() {
+	tx := r.tx
+	switch r.tx = nil; {
+	case tx == nil:
+		r.reject("ERR EXEC without MULTI")
+		return
+	case tx.doomed:
+		r.reject("EXECABORT Transaction discarded because of previous errors.")
+	case r.watch.broken:
+		r.reply(r.version.AppendNullArray(r.w.out))
+	default:
+		r.execute(tx)
+	}
+	r.unwatch()
+}
+
+// watchKeys leaves the watch broken if it fails, since a client that pipelines has
+// sent its EXEC already.
+func (r *request) watchKeys() {
+	if r.tx != nil {
+		r.reject("ERR WATCH inside MULTI is not allowed")
+		return
+	}
+	s, call := r.session, r.call
+	call.Exclusive()
+	r.call = relay.Subcall(func(o relay.Outcome) {
+		s.watch.broken = s.watch.broken || o.Failed
+		call.End(o)
+	})
+	shard, ok := r.owner()
+	if !ok {
+		return
+	}
+	if held := s.watch.link; held != nil && held.Shard() != shard {
+		crossShard(r.call, "the watched keys live on "+s.nameBoth(held.Shard(), shard))
+		return
+	}
+	link, failure := s.privateLink(shard)
+	if failure != nil {
+		passError(r.call, failure.Reply, failure)
+		return
+	}
+	s.watch.link = link
+	link.Send(r.wire, s.w, r.call, partPlain)
+}
+
+func (r *request) unwatchKeys() {
+	r.unwatch()
+	r.ok()
+}
+
+func (s *session) unwatch() {
+	link := s.watch.link
+	if s.watch = (watch{}); link != nil {
+		link.Verify(stepUnwatch)
+		s.release(link.Shard())
+	}
+}

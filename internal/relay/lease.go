@@ -1,0 +1,156 @@
+package relay
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+)
+
+// spareLife is how long a released link waits for its next lease. One in each port
+// stays for good, so that a lease seldom waits for a dial.
+const spareLife = 2 * time.Second
+
+// ErrDone is the cause to give when closing a link that has nothing wrong with it.
+var ErrDone = errors.New("the proxy closed the link")
+
+// A Holder has a lease on a private link.
+type Holder interface {
+	// Pushed is given each frame that answers no request. It is valid until Pushed
+	// returns.
+	Pushed(l *Link, frame []byte)
+	// Lost says that the link has closed. Its pending requests fail afterwards.
+	Lost(l *Link)
+}
+
+// A lease is a private link's state. It ends once, when the link closes or when it
+// has been released and owes nothing.
+type lease struct {
+	leased  bool
+	holder  Holder  // nil once released
+	client  *Client // whose path to the shard this is, if anyone's
+	tainted bool
+	spareAt time.Duration
+}
+
+// Lease takes a private link that is no client's path. It carries only what the
+// holder sends on it.
+func (w *Worker) Lease(shard int, mode Mode, h Holder) (*Link, *Failure) {
+	return w.portsFor(mode)[shard].lease(h)
+}
+
+// Lease makes a private link the client's path to a shard, until it is released.
+// The client must have nothing in flight on its shared link to that shard, or
+// later requests could overtake it. If the path is private already, it stays.
+func (c *Client) Lease(shard int, h Holder) (*Link, *Failure) {
+	if l := c.Leased(shard); l != nil {
+		l.holder = h
+		return l, nil
+	}
+	l, failure := c.ports[shard].lease(h)
+	if failure == nil {
+		if c.leases == nil {
+			c.leases = make([]*Link, len(c.ports))
+		}
+		c.leases[shard], l.client = l, c
+	}
+	return l, failure
+}
+
+// Leased returns the client's path to a shard if that is private, or else nil.
+func (c *Client) Leased(shard int) *Link {
+	if c.leases == nil {
+		return nil
+	}
+	return c.leases[shard]
+}
+
+func (p *port) lease(h Holder) (*Link, *Failure) {
+	if len(p.spares) == 0 {
+		if failure := p.obstacle(); failure != nil {
+			return nil, failure
+		}
+	}
+	w := p.worker
+	if p.shard.Leases.Add(1) > int64(w.Limits.LeasesPerShard) {
+		p.shard.Leases.Add(-1)
+		cause := fmt.Sprintf("all %d private links are in use; see limits.leases_per_shard", w.Limits.LeasesPerShard)
+		return nil, p.count(w.newFailure(metrics.ShardDown, p.shard, cause))
+	}
+	for len(p.spares) < 2 && (len(p.spares) == 0 || p.shard.Up()) {
+		p.spares = slices.Insert(p.spares, 0, p.dial())
+	}
+	l := p.spares[len(p.spares)-1]
+	p.spares = slices.Delete(p.spares, len(p.spares)-1, len(p.spares))
+	l.lease = lease{leased: true, holder: h}
+	l.counters.Leases++
+	l.noteProgress()
+	return l, nil
+}
+
+// Taint says that the link has state that cannot be undone, so that it is closed
+// when its lease ends.
+func (l *Link) Taint() { l.tainted = true }
+
+// Release ends the lease once the link owes nothing. Until then it stays its
+// client's path, which keeps the order. The holder is not called again.
+func (l *Link) Release() {
+	l.holder = nil
+	l.returnIfReleased()
+}
+
+func (l *Link) returnIfReleased() {
+	if !l.leased || l.holder != nil || l.pending.len() > 0 {
+		return
+	}
+	if l.tainted {
+		l.Close(ErrDone)
+		return
+	}
+	l.endLease()
+	w := l.worker
+	l.spareAt = w.Loop.Now()
+	l.port.spares = append(l.port.spares, l)
+	if !w.spareTimer.IsSet() {
+		w.spareTimer.Set(spareLife)
+	}
+}
+
+func (l *Link) endLease() {
+	if !l.leased {
+		return
+	}
+	if l.client != nil {
+		l.client.leases[l.Shard()] = nil
+	}
+	l.lease = lease{}
+	l.counters.Leases--
+	l.shard.Leases.Add(-1)
+}
+
+func (w *Worker) expireSpares() {
+	for _, ports := range w.ports {
+		for i := range ports {
+			p := &ports[i]
+			for len(p.spares) > 1 && w.Loop.Now()-p.spares[0].spareAt >= spareLife {
+				p.spares[0].Close(ErrDone)
+			}
+			if len(p.spares) > 1 {
+				w.spareTimer.Set(spareLife)
+			}
+		}
+	}
+}
+
+// switchLeases takes the client's private links with it into another mode, since
+// their state must last.
+func (c *Client) switchLeases() {
+	for shard, l := range c.leases {
+		if l != nil {
+			l.Prepare(c.worker.protocol.Switch(l.port.mode, c.ports[shard].mode)...)
+			l.port = &c.ports[shard]
+		}
+	}
+}
