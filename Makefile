@@ -4,8 +4,12 @@ FUZZTIME ?= 30s
 export PATH := $(PATH):/usr/sbin
 
 REDIS := redis-server:redis-server redis-cli:redis-tools
+PYTHON := /usr/lib/python3/dist-packages
+CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHON)/rq:python3-rq \
+	sidekiq:ruby-sidekiq php:php-cli /usr/share/doc/php-redis:php-redis npm:npm \
+	prometheus-redis-exporter:prometheus-redis-exporter
 
-.PHONY: build test lint cross bench fuzz
+.PHONY: build test compat lint cross bench fuzz
 
 # A static binary.
 build:
@@ -17,8 +21,14 @@ test:
 	TEST_REQUIRE_SERVERS=1 go test -race ./...
 	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short ./e2e
 
+# Real clients and frameworks through the proxy.
+compat:
+	@scripts/install-servers $(REDIS) $(CLIENTS)
+	cd compat/node && npm ci --ignore-scripts --omit=optional --no-audit --no-fund
+	TEST_REQUIRE_SERVERS=1 go test -tags compat -count 1 -v ./compat
+
 lint: bin/golangci-lint
-	go vet ./...
+	go vet -tags compat ./...
 	bin/golangci-lint run
 
 bin/golangci-lint: tools/go.mod

@@ -15,6 +15,9 @@ import (
 
 var seeds = flag.Int("seeds", 4, "how many seeds the differential tests try")
 
+// quickTimeouts makes an idle Redis notice sooner that a blocking command has timed out.
+var quickTimeouts = []string{"--hz", "500"}
+
 // writeInChunks sends wire in pieces of random size, from single bytes up.
 func writeInChunks(c *testenv.Conn, wire []byte, seed uint64) error {
 	random := rand.New(rand.NewPCG(seed, 1))
@@ -47,12 +50,13 @@ func (c generated) comparable(reply resp.Value) string {
 func TestRandomCommandsGetTheRepliesOfOneRedis(t *testing.T) {
 	for seed := range uint64(*seeds) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			g := newGenerator(seed)
+			g := &generator{Rand: rand.New(rand.NewPCG(seed, 0)), emulated: seed%4 >= 2}
 			stream := []generated{g.fill(fmt.Sprint("?HELLO ", 2+seed%2))}
 			for range 8000 {
 				stream = append(stream, g.next()...)
 			}
-			compareWithOneRedis(t, start(t), stream, seed)
+			policy := map[bool]string{false: "cross_shard: refuse", true: emulate}[g.emulated]
+			compareWithOneRedis(t, startOn(t, startShards(t, 3, quickTimeouts...), policy), stream, seed)
 		})
 	}
 }
@@ -62,7 +66,7 @@ func compareWithOneRedis(t *testing.T, f *fixture, stream []generated, seed uint
 	for _, c := range stream {
 		wire = append(wire, c.wire...)
 	}
-	proxied, reference := f.dial(), testenv.Dial(t, testenv.StartRedis(t).Addr)
+	proxied, reference := f.dial(), testenv.Dial(t, testenv.StartRedis(t, quickTimeouts...).Addr)
 	written := make(chan error, 2)
 	go func() { written <- writeInChunks(proxied, wire, seed) }()
 	go func() { written <- writeInChunks(reference, wire, seed+1) }()
@@ -87,7 +91,7 @@ func TestTheGeneratorCoversEveryKeyedCommand(t *testing.T) {
 	all := " " + strings.ToLower(strings.NewReplacer("~", "", "?", "", "!", "").Replace(strings.Join(templates, " "))) + " "
 	for _, c := range keyspec.Builtin {
 		name := strings.ReplaceAll(c.Name, "|", " ")
-		exempt := name == "migrate" || name == "watch" || c.Flags&keyspec.Blocking != 0
+		exempt := name == "migrate" || name == "watch"
 		if len(c.Keys) > 0 && !exempt && !strings.Contains(all, " "+name+" ") {
 			t.Errorf("no template for %s", name)
 		}

@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"crypto/sha1"
 	"fmt"
 	"math/rand/v2"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -51,10 +53,17 @@ var templates = strings.Split(strings.Join(strings.Fields(`
 	PFADD $p $v $m; PFCOUNT $p $p; PFMERGE $p $p $p; PFDEBUG ENCODING $p;
 	EVAL return{KEYS[1],{1,{}},redis.call('exists',KEYS[2])} 2 $k $k $v; EVAL_RO return(redis.call('type',KEYS[1])) 1 $k;
 	EVALSHA ffffffffffffffffffffffffffffffffffffffff 1 $k; EVALSHA_RO ffffffffffffffffffffffffffffffffffffffff 1 $k; FCALL none 1 $k; FCALL_RO none 1 $k;
+	!BLPOP $l $l 0.001; !BRPOP $l 0.001; !BLMPOP 0.001 2 $l $l RIGHT; !BLMOVE $l $l LEFT LEFT 0.001; !BRPOPLPUSH $l $l 0.001;
+	!BZPOPMIN $z $z 0.001; !BZPOPMAX $z 0.001; !BZMPOP 0.001 2 $z $z MAX COUNT 2; !XREAD BLOCK 1 STREAMS $x $x 0 $;
+	!XREADGROUP GROUP g $m BLOCK 1 STREAMS $x >; !WAIT 0 1; PUBLISH $m $v; SPUBLISH $m $v; PUBSUB NUMSUB $m;
+	SCRIPT LOAD return(KEYS[1]); SCRIPT EXISTS HASH; EVALSHA HASH 1 $k; EVAL return(ARGV) 0 $v;
 	DBSIZE; ~KEYS *1*; ?RANDOMKEY; PING; PING $v; ECHO $v; ?TIME; NOSUCH $v $v; CLIENT SETNAME $m; CLIENT GETNAME`), " "), "; ")
 
 // rareTemplates change so much that frequent use would leave little to test.
-var rareTemplates = []string{"SELECT 0", "SELECT 0", "SELECT 1", "?HELLO 2", "?HELLO 3", "?HELLO 3", "RESET", "FLUSHDB"}
+var rareTemplates = []string{"SELECT 0", "SELECT 0", "SELECT 1", "?HELLO 2", "?HELLO 3", "?HELLO 3", "RESET", "FLUSHDB", "SCRIPT FLUSH", "EXEC", "DISCARD"}
+
+// spread matches the commands whose keys may be on any shards under emulation.
+var spread = regexp.MustCompile(`^[~!]?(B?[LZ]MPOP|B[LR]POP |BZPOPM|RENAME|COPY|LCS|BITOP|SORT|[SZ](UNION|INTER|DIFF)|ZRANGESTORE|PF(COUNT|MERGE)|XREAD |GEO.*STORE)`)
 
 type comparison uint8
 
@@ -72,20 +81,55 @@ type generated struct {
 
 type generator struct {
 	*rand.Rand
-	tag      int
+	emulated bool
+	tag      int // or -1 for one at random for each key
 	streamID int
 }
 
-func newGenerator(seed uint64) *generator { return &generator{Rand: rand.New(rand.NewPCG(seed, 0))} }
+func hashOf(script string) string { return fmt.Sprintf("%x", sha1.Sum([]byte(script))) }
 
 func (g *generator) pick(choices []string) string { return choices[g.IntN(len(choices))] }
 
 func (g *generator) next() []generated {
 	g.tag = g.IntN(5)
-	if g.IntN(200) == 0 {
+	switch n := g.IntN(200); {
+	case n == 0:
 		return []generated{g.fill(g.pick(rareTemplates))}
+	case n < 10:
+		return g.transaction()
 	}
-	return []generated{g.fill(g.pick(templates))}
+	template := g.pick(templates)
+	if spread.MatchString(template) && (g.emulated || strings.HasPrefix(template, "!B")) {
+		g.tag = -1
+	}
+	return []generated{g.fill(template)}
+}
+
+// transaction keeps to one shard if it watches or the pool does not emulate.
+func (g *generator) transaction() (commands []generated) {
+	add := func(template string) { commands = append(commands, g.fill(template)) }
+	watches := g.IntN(3) == 0
+	if watches {
+		add("!WATCH $s $l")
+		add(g.pick([]string{"!APPEND $s $v", "!GET $s", "!UNWATCH"}))
+	}
+	add("!MULTI")
+	oneShard := watches || !g.emulated
+	for left := g.IntN(6); left > 0; {
+		template := g.pick(append(templates[:len(templates):len(templates)], "MULTI", "SELECT 1", "WATCH $s"))
+		wide := strings.Contains(template, "$S") || template == "DBSIZE" || template == "!WAIT 0 1"
+		// The proxy remembers a script even if its transaction does not run.
+		loads := strings.HasPrefix(template, "SCRIPT LOAD")
+		if strings.ContainsAny(template[:1], "~?") || wide && oneShard || loads && watches {
+			continue
+		}
+		if left--; !oneShard {
+			g.tag = g.IntN(5)
+		}
+		add(template)
+	}
+	add(g.pick([]string{"!EXEC", "!EXEC", "!EXEC", "!EXEC", "!DISCARD"}))
+	return commands
 }
 
 func (g *generator) fill(template string) generated {
@@ -121,7 +165,13 @@ func inline(args []string) (line []byte) {
 func (g *generator) word(word string) string {
 	switch word {
 	case "$s", "$l", "$h", "$e", "$z", "$x", "$g", "$p":
-		return fmt.Sprintf("{t%d}%s%d", g.tag, word[1:], g.IntN(2))
+		tag := g.tag
+		if tag < 0 {
+			tag = g.IntN(5)
+		}
+		return fmt.Sprintf("{t%d}%s%d", tag, word[1:], g.IntN(2))
+	case "HASH":
+		return hashOf("return(KEYS[1])")
 	case "$k":
 		return g.word("$" + g.pick(strings.Split("slhezxgp", "")))
 	case "$S":

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"os"
 	"regexp"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -36,6 +37,8 @@ const (
 	keyB = "foo"
 	keyC = "bar"
 )
+
+const emulate = "cross_shard: emulate"
 
 // A fixture is a proxy with one pool, "p", and its shards.
 type fixture struct {
@@ -211,4 +214,12 @@ func contains(t testing.TB, text string, wants ...string) {
 			t.Fatalf("no %q in:\n%.3000s", want, text)
 		}
 	}
+}
+
+// goroutinesPerLink is 0 unless the portable driver is in use.
+func goroutinesPerLink() int {
+	if runtime.GOOS == "linux" && os.Getenv("RINGPROXY_DRIVER") == "" {
+		return 0
+	}
+	return 2
 }

@@ -87,7 +87,7 @@ func TestPrometheusAcceptsAndScrapesTheMetrics(t *testing.T) {
 }
 
 func TestGetAndSetAllocateNothing(t *testing.T) {
-	if os.Getenv("RINGPROXY_DRIVER") != "" {
+	if goroutinesPerLink() > 0 {
 		t.Skip("the promise is for the native driver")
 	}
 	c := start(t).dial()

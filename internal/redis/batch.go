@@ -21,6 +21,7 @@ type batch struct {
 	call *relay.Call
 	tx   *transaction
 
+	keyless bool // the command being planned has no key
 	items   []item
 	byShard [][]item
 	refusal *relay.Outcome // of planning; nothing is sent
@@ -42,7 +43,14 @@ type item struct {
 }
 
 func (b *batch) add(shard int, wire []byte, to relay.Receiver, call *relay.Call, part int) {
-	b.items = append(b.items, item{shard: shard, db: b.s.db, wire: bytes.Clone(wire), to: to, call: call, part: part})
+	b.items = append(b.items, item{shard: shard, db: b.s.db, wire: bytes.Clone(wire), to: to, call: call, part: part, floats: b.keyless})
+}
+
+// float says that the command being planned, if there is one, has no key.
+func (b *batch) float() {
+	if b != nil {
+		b.keyless = true
+	}
 }
 
 func (b *batch) last() *item { return &b.items[len(b.items)-1] }
@@ -97,6 +105,7 @@ func (b *batch) plan() {
 
 func (b *batch) run(i int) {
 	q := &b.tx.queued[i]
+	b.keyless = false
 	q.cmd.run(&request{session: b.s, cmd: q.cmd, args: q.Args, wire: q.Wire, call: relay.Subcall(func(o relay.Outcome) {
 		o.Reply = bytes.Clone(o.Reply)
 		// Redis reports bad arguments in the command's place and runs the others.

@@ -57,7 +57,10 @@ func (r *request) owner() (shard int, ok bool) {
 		return 0, false
 	}
 	if len(keys) == 0 {
-		shard, _ = r.w.Layout.Home(r.db)
+		shard, home := r.w.Layout.Home(r.db)
+		if !home {
+			r.batch.float()
+		}
 		return shard, true
 	}
 	shard = r.locateKey(keys, 0)

@@ -164,14 +164,15 @@ func (r *request) newPop(keys []int) *pop {
 	args, first, end := r.keep().Args, keys[0], keys[len(keys)-1]+1
 	p := &pop{s: r.session, before: args[:first], names: args[first:end], after: args[end:], counted: r.cmd.Keys[0].Counted}
 	if p.counted {
-		p.before[first-1] = []byte("1")
+		p.before[first-1] = []byte("2")
 	}
 	return p
 }
 
-// on gives the command for one of its keys.
+// on gives the command for one of its keys. Naming the key twice keeps a command
+// that lacks its other arguments long enough to get the error it would have had.
 func (p *pop) on(i int) []byte {
-	return resp.AppendCommand(nil, slices.Concat(p.before, p.names[i:i+1], p.after)...)
+	return resp.AppendCommand(nil, slices.Concat(p.before, [][]byte{p.names[i], p.names[i]}, p.after)...)
 }
 
 func (p *pop) inOrder(call *relay.Call, candidates []int) {

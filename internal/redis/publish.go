@@ -10,9 +10,8 @@ import (
 // publish uses one shard for a channel, which keeps its messages in order. Every
 // subscriber is at that shard, so its count is the whole count.
 func (r *request) publish() {
-	if r.sendTo(r.locate(r.args[1])); r.batch != nil {
-		r.batch.last().floats = true
-	}
+	r.batch.float()
+	r.sendTo(r.locate(r.args[1]))
 }
 
 func (r *request) channels() {

@@ -32,16 +32,12 @@ func (r *request) isHomeless() bool {
 // runScript forwards a script. It is given its source if that is known, and again
 // if the shard needs to have it loaded.
 func (r *request) runScript(source, load *script, to relay.Receiver) {
-	homeless := r.isHomeless()
-	if homeless && source != nil && source.touchesKeys() {
+	if r.isHomeless() && source != nil && source.touchesKeys() {
 		crossShard(r.call, "a script that declares no keys would see only one shard's; pass its keys as KEYS")
 		return
 	}
 	if shard, ok := r.owner(); ok {
 		r.sendScript(shard, r.wire, load, to, r.call, partPlain)
-		if homeless && r.batch != nil {
-			r.batch.last().floats = true
-		}
 	}
 }
 

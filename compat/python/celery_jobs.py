@@ -1,0 +1,26 @@
+"""Celery, with the proxy as broker and result backend."""
+import os
+
+import celery
+from celery.contrib.testing.worker import start_worker
+
+app = celery.Celery("jobs", broker=os.environ["REDIS_URL"], backend=os.environ["REDIS_URL"])
+
+
+@app.task(name="add", acks_late=True)
+def add(a, b):
+    return a + b
+
+
+@app.task(name="total")
+def total(numbers):
+    return sum(numbers)
+
+
+with start_worker(app, perform_ping_check=False):
+    assert add.delay(2, 3).get(timeout=60) == 5
+    assert add.apply_async((1, 1), priority=9).get(timeout=60) == 2
+    assert celery.chord(add.s(i, i) for i in range(10))(total.s()).get(timeout=60) == 90
+    assert app.control.ping(timeout=60, limit=1)
+
+print("passed", celery.__version__)

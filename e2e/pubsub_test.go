@@ -1,0 +1,124 @@
+//go:build unix
+
+package e2e
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+func TestSubscriptionCommandsAreAnsweredAsRedisAnswersThem(t *testing.T) {
+	f, reference := start(t), testenv.StartRedis(t)
+	for _, version := range []string{"2", "3"} {
+		proxied, direct := f.dial(), testenv.Dial(t, reference.Addr)
+		for _, c := range []*testenv.Conn{proxied, direct} {
+			c.Do("HELLO", version)
+			c.Send("UNSUBSCRIBE", "PUNSUBSCRIBE x", "SUNSUBSCRIBE", "SUBSCRIBE a b a", "PSUBSCRIBE p*", "SSUBSCRIBE s t", "PING", "PING hi",
+				"GET k", "EXEC", "SUBSCRIBE", "UNSUBSCRIBE b none", "UNSUBSCRIBE", "PUNSUBSCRIBE", "PING", "SUNSUBSCRIBE t s", "PING",
+				"CLIENT REPLY OFF", "SUBSCRIBE a", "RESET", "ECHO end")
+		}
+		for want := ""; want != "$3 end"; {
+			want = testenv.Flat(direct.Reply())
+			proxied.Expect(want)
+		}
+	}
+}
+
+func TestEachMessageArrivesOnceWhereverItIsPublished(t *testing.T) {
+	f := start(t)
+	sub, pub := f.dial(), f.dial()
+	dialogue(t, sub, "SUBSCRIBE news → *3 $9 subscribe $4 news :1\nPSUBSCRIBE n?ws → *3 $10 psubscribe $4 n?ws :2\nSSUBSCRIBE news → *3 $10 ssubscribe $4 news :1")
+	heard := func(text string) {
+		t.Helper()
+		sub.Expect("*3 $7 message $4 news "+text, "*4 $8 pmessage $4 n?ws $4 news "+text)
+	}
+	pub.Want("PUBLISH news plain", ":2")
+	heard("$5 plain")
+	for _, key := range []string{keyA, keyB, keyC} {
+		pub.Want("EVAL return(redis.call('publish','news','script')) 1 "+key, ":2")
+		heard("$6 script")
+		dialogue(t, pub, "MULTI → +OK\nPUBLISH news multi → +QUEUED\nGET "+key+" → +QUEUED\nEXEC → *2 :2 $-1")
+		heard("$5 multi")
+	}
+	dialogue(t, pub, `
+		SPUBLISH news sharded → :1
+		PUBSUB CHANNELS → *1 $4 news
+		PUBSUB SHARDCHANNELS x* → *0
+		PUBSUB NUMSUB news none → *4 $4 news :1 $4 none :0
+		PUBSUB SHARDNUMSUB news → *2 $4 news :1
+		PUBSUB NUMPAT → :1`)
+	dialogue(t, sub, "→ *3 $8 smessage $4 news $7 sharded\nUNSUBSCRIBE → *3 $11 unsubscribe $4 news :1")
+	contains(t, pub.Do("CLIENT", "LIST", "TYPE", "pubsub").String(), " flags=P db=0 sub=0 psub=1 ssub=1 ")
+}
+
+func TestAChannelKeepsItsOrderAndEndsAtTheUnsubscription(t *testing.T) {
+	f := start(t)
+	sub, pub := f.dial(), f.dial()
+	dialogue(t, sub, "HELLO 3 → %7 ...\nSUBSCRIBE c → >3 $9 subscribe $1 c :1\nBLPOP @a 0")
+	f.awaitBlocked(1)
+	pub.Want("PUBLISH c blocked", ":1")
+	sub.Expect(">3 $7 message $1 c $7 blocked")
+	dialogue(t, pub, "RPUSH @a x → :1")
+	sub.Expect("*2 ...")
+	for i := range 500 {
+		pub.Send("PUBLISH c " + strconv.Itoa(i))
+	}
+	pub.Expect(slices.Repeat([]string{":1"}, 500)...)
+	sub.Send("UNSUBSCRIBE c", "PING")
+	for i := range 500 {
+		equal(t, "message", sub.Reply().At(2).String(), strconv.Itoa(i))
+	}
+	sub.Expect(">3 $11 unsubscribe $1 c :0", "+PONG")
+	pub.Want("PUBLISH c late", ":0")
+	f.awaitMetric(0, "shard_leases")
+}
+
+func TestKeyspaceEventsComeFromEveryShard(t *testing.T) {
+	f := start(t, "allow: [config set]")
+	sub, c := f.dial(), f.dial()
+	dialogue(t, c, "CONFIG SET notify-keyspace-events Eg$ → +OK\nCONFIG GET notify-keyspace-events → *2 $22 notify-keyspace-events $3 g$E")
+	sub.Want("SUBSCRIBE __keyevent@0__:set", "*3 ...")
+	for _, key := range []string{keyA, keyB, keyC} {
+		c.Want("SET "+key+" 1", "+OK")
+		equal(t, "the event's key", sub.Reply().At(2).String(), key)
+	}
+}
+
+func TestSubscriptionsComeBackAfterAShardRestarts(t *testing.T) {
+	f := start(t)
+	early, late, pub := f.dial(), f.dial(), f.dial()
+	dialogue(t, early, "SUBSCRIBE @b → *3 ...")
+	f.shards[1].Kill()
+	dialogue(t, late, "PSUBSCRIBE @b → *3 $10 psubscribe $3 @b :1")
+	f.shards[1].Restart()
+	direct := f.direct(1)
+	awaitReply(t, direct, "PUBSUB NUMPAT", ":1")
+	awaitReply(t, direct, "PUBSUB CHANNELS", "*1")
+	dialogue(t, pub, "PUBLISH @b back → :2")
+	early.Expect(abc("*3 $7 message $3 @b $4 back"))
+	late.Expect("*4 $8 pmessage ...")
+}
+
+func TestARefusedSubscriptionLeavesNothingBehind(t *testing.T) {
+	f := startOn(t, startShards(t, 3, "--user", "default", "on", "nopass", "~*", "resetchannels", "&ok*", "+@all"))
+	c := f.dial()
+	dialogue(t, c, "SUBSCRIBE ok1 secret → -NOPERM ...\nPING → +PONG")
+	awaitReply(t, c, "PUBSUB CHANNELS", "*0")
+	for _, shard := range f.shards {
+		shard.Kill()
+	}
+	dialogue(t, c, "SUBSCRIBE ok1 → -SHARD...\nPING → +PONG")
+}
+
+func TestASubscriberThatDoesNotReadIsDropped(t *testing.T) {
+	f := start(t)
+	sub, pub := f.dial(), f.dial()
+	sub.Want("SUBSCRIBE c", "*3 ...")
+	message := strings.Repeat("m", 1<<20)
+	testenv.Eventually(t, "nobody is subscribed", func() bool { return pub.Do("PUBLISH", "c", message).String() == "0" })
+	contains(t, f.logs.String(), "too many bytes of messages unread")
+}

@@ -1,0 +1,157 @@
+package e2e
+
+import (
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+// A dialogue is lines of "command → reply", with @a, @b and @c for those shards' keys.
+// The commands are sent in one piece, before any reply is read.
+func dialogue(t testing.TB, c *testenv.Conn, text string) {
+	t.Helper()
+	var commands, replies []string
+	for line := range strings.Lines(strings.TrimSpace(abc(text))) {
+		command, reply, _ := strings.Cut(line, "→")
+		if command = strings.TrimSpace(command); command != "" {
+			commands = append(commands, command)
+		}
+		if reply = strings.TrimSpace(reply); reply != "" {
+			replies = append(replies, reply)
+		}
+	}
+	if commands != nil {
+		c.Send(commands...)
+	}
+	c.Expect(replies...)
+}
+
+func TestAPlainTransactionNeedsNoLease(t *testing.T) {
+	f := start(t, "/workers: 1")
+	sub := f.dial()
+	sub.Want("SUBSCRIBE "+keyA, "*3 ...")
+	dialogue(t, f.dial(), `
+		MULTI → +OK
+		PING → +QUEUED
+		SET @b 1 → +QUEUED
+		LPOP @b → +QUEUED
+		PUBLISH @a hi → +QUEUED
+		MGET @b {@b}x → +QUEUED
+		BLPOP {@b}list 0 → +QUEUED
+		CLIENT SETNAME me → +QUEUED
+		EXEC → *7 +PONG +OK -WRONGTYPE Operation against a key holding the wrong kind of value :1 *2 $1 1 $-1 *-1 +OK
+		CLIENT GETNAME → $2 me`)
+	sub.Expect(abc("*3 $7 message $5 @a $2 hi"))
+	equal(t, "leases", f.metric("shard_leases"), 3) // the subscriber's
+	equal(t, "requests to a", f.metric("shard_requests_total", `shard="a"`), 1)
+}
+
+func TestARefusedTransactionDoesNothing(t *testing.T) {
+	f := start(t)
+	c := f.dial()
+	for _, spoiler := range []string{"SET @b 1", "MSET {@a}x 1 @b 1", "RENAME @a @b", "DBSIZE", "BLPOP @a @b 0"} {
+		dialogue(t, c, "MULTI → +OK\nSET @a 1 → +QUEUED\n"+spoiler+" → +QUEUED\nCLIENT SETNAME no → +QUEUED\nEXEC → -CROSSSHARD ...")
+	}
+	for _, spoiler := range []string{"NOPE", "GET", "MONITOR", "SUBSCRIBE c", "HELLO 3"} {
+		dialogue(t, c, "MULTI → +OK\nSET @a 1 → +QUEUED\n"+spoiler+" → -ERR ...\nEXEC → -EXECABORT Transaction discarded because of previous errors.")
+	}
+	f.direct(0).Want("CONFIG SET maxmemory 1", "+OK")
+	dialogue(t, c, `
+		MULTI → +OK
+		SET @a 1 → +QUEUED
+		EXEC → -EXECABORT Transaction discarded because of: OOM ...
+		DBSIZE → :0
+		CLIENT GETNAME → $-1`)
+}
+
+func TestSelectInATransactionLeavesTheSharedLinkAlone(t *testing.T) {
+	f := start(t, "/workers: 1")
+	dialogue(t, f.dial(), `
+		MULTI → +OK
+		SET @a zero → +QUEUED
+		SELECT 99 → +QUEUED
+		SELECT 2 → +QUEUED
+		SET @a two → +QUEUED
+		EXEC → *4 +OK -ERR DB index is out of range +OK +OK
+		GET @a → $3 two`)
+	f.dial().Want("GET "+keyA, "$4 zero")
+}
+
+func TestAShardThatRefusesMultiOrExecSpoilsNoOtherReply(t *testing.T) {
+	for command, want := range map[string]string{"MULTI": "-SHARDLOST shard 'a' refused MULTI ...", "EXEC": "-ERR unknown command 'EXEC'..."} {
+		c := startOn(t, startShards(t, 1, "--rename-command", command, "")).dial()
+		dialogue(t, c, "MULTI → +OK\nPING → +QUEUED\nGET k → +QUEUED\nEXEC → "+want)
+		c.Want("GET k", "$-1")
+	}
+}
+
+func TestWatchSeesOtherClientsWrites(t *testing.T) {
+	f := start(t)
+	c, other := f.dial(), f.dial()
+	const attempt = "MULTI → +OK\nINCR @b → +QUEUED\nEXEC → "
+	dialogue(t, c, "SET @b 1 → +OK\nWATCH @b → +OK\nSELECT 1 → +OK\nHELLO 3 → %7 ...\nSET @b 7 → +OK\nGET @a → _")
+	other.Want("SET "+keyB+" 1", "+OK")
+	dialogue(t, c, attempt+"_\n"+attempt+"*1 :8\nWATCH @b → +OK\n"+attempt+"*1 :9\nRESET → +RESET\nWATCH @b → +OK")
+	other.Want("SET "+keyB+" 1", "+OK")
+	dialogue(t, c, "UNWATCH → +OK\n"+attempt+"*1 :2")
+	f.awaitMetric(0, "shard_leases")
+}
+
+func TestATransactionNeverRunsUnwatched(t *testing.T) {
+	f := start(t, emulate)
+	c := f.dial()
+	const fails = "\nMULTI → +OK\nINCR @b → +QUEUED\nEXEC → *-1"
+	dialogue(t, c, "WATCH @a @b → -CROSSSHARD ..."+fails)
+	dialogue(t, c, "WATCH @b → +OK\nWATCH @a → -CROSSSHARD ..."+fails)
+	dialogue(t, c, "WATCH @a → +OK\nMULTI → +OK\nINCR @b → +QUEUED\nEXEC → -CROSSSHARD ...\nWATCH @b → +OK")
+	f.direct(1).Want("CLIENT KILL TYPE normal", ":...")
+	f.awaitMetric(0, "shard_leases")
+	dialogue(t, c, "GET @b → $-1"+fails+"\nGET @b → $-1")
+}
+
+func TestOptimisticIncrementsLoseNothing(t *testing.T) {
+	f := start(t)
+	var clients sync.WaitGroup
+	for id := range 8 {
+		clients.Go(func() {
+			t.Run(strconv.Itoa(id), func(t *testing.T) {
+				c := testenv.Dial(t, f.addr)
+				for done := 0; done < 25; {
+					c.Want("WATCH n", "+OK")
+					n, _ := c.Do("GET", "n").Int()
+					c.Send("MULTI", "SET n "+strconv.FormatInt(n+1, 10), "EXEC")
+					if c.Expect("+OK", "+QUEUED"); !c.Reply().IsNull() {
+						done++
+					}
+				}
+			})
+		})
+	}
+	clients.Wait()
+	f.dial().Want("GET n", "$3 200")
+}
+
+func TestTakingOrReturningALeaseKeepsTheOrder(t *testing.T) {
+	c := start(t).dial()
+	var text strings.Builder
+	big := strings.Repeat("v", 50_000)
+	for range 100 {
+		text.WriteString("SET k " + big + " → +OK\nWATCH k → +OK\nDEL k → :1\nSET k " + big + " → +OK\nUNWATCH → +OK\nDEL k → :1\n" +
+			"RPUSH k x → :1\nBLPOP k 0 → *2 $1 k $1 x\nEXISTS k → :0\n")
+	}
+	dialogue(t, c, text.String())
+}
+
+func TestLeasesAreBounded(t *testing.T) {
+	f := start(t, "limits: {leases_per_shard: 2}")
+	a, b, c := f.dial(), f.dial(), f.dial()
+	dialogue(t, a, "WATCH @a → +OK")
+	dialogue(t, b, "WATCH @a → +OK")
+	dialogue(t, c, "BLPOP @a 1 → -SHARDDOWN shard 'a' is unavailable (all 2 private links are in use...\nGET @a → $-1\nWATCH @b → +OK")
+	dialogue(t, a, "UNWATCH → +OK")
+	f.awaitMetric(1, "shard_leases", `shard="a"`)
+	dialogue(t, c, "BLPOP @a 0.01 → *-1")
+}
