@@ -40,3 +40,16 @@ pools:
       # - {name: d, addr: "redis://user:${D_PASSWORD}@d.internal:6379"}
       # The short form, whose name is its host:port:
       # - 127.0.0.1:7005
+
+    # Whole databases or key prefixes that live on one shard, for programs that
+    # need any transaction or script to work. Changing pins moves keys.
+    # pins:
+    #   - {db: 5, shard: a}
+    #   - {prefix: "bull:", shard: b}
+
+    # "emulate" runs transactions, RENAME, SUNION and the like over several
+    # shards, without atomicity between them.
+    cross_shard: refuse
+
+    # Commands to pass on to every shard though they are refused by default.
+    # allow: [config set]

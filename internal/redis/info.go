@@ -41,6 +41,7 @@ var infoSections = []infoSection{
 	{title: "CPU", write: (*report).cpu, fromShards: true},
 	{title: "Modules", write: func(*report) {}},
 	{title: "Commandstats", write: (*report).commandStats, extra: true},
+	{title: "Errorstats", write: (*report).errorStats, fromShards: true},
 	{title: "Cluster", write: func(r *report) { r.line("cluster_enabled:0") }},
 	{title: "Ringproxy", write: (*report).proxy, fromShards: true},
 	{title: "Keyspace", write: (*report).keyspace, fromShards: true},

@@ -51,6 +51,7 @@ func (r *report) memory() {
 	if used := total(r.values("used_memory")); used > 0 {
 		r.line("mem_fragmentation_ratio:%.2f", total(r.values("used_memory_rss"))/used)
 	}
+	r.fields(sum, "mem_not_counted_for_evict")
 	r.fields(anyBut(""), "mem_allocator")
 	r.fields(sum, "lazyfree_pending_objects", "lazyfreed_objects")
 }
@@ -108,6 +109,20 @@ func (r *report) commandStats() {
 			r.line("cmdstat_%s:calls=%d,usec=%.0f,usec_per_call=%.2f,rejected_calls=%d,failed_calls=%d",
 				name, s.Requests, usec, usec/float64(s.Requests), s.Failed()-failed, failed)
 		}
+	}
+}
+
+func (r *report) errorStats() {
+	counts := map[string]float64{}
+	for _, fields := range r.shards {
+		for name, value := range fields {
+			if strings.HasPrefix(name, "errorstat_") {
+				counts[name] += number(strings.TrimPrefix(value, "count="))
+			}
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(counts)) {
+		r.line("%s:count=%.0f", name, counts[name])
 	}
 }
 
