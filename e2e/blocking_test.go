@@ -209,3 +209,41 @@ func TestBlockedClientsHearOfADeadOrSilentShard(t *testing.T) {
 		})
 	}
 }
+
+func TestEveryReaderOfAStreamIsWoken(t *testing.T) {
+	f := start(t, emulate, "/workers: 1")
+	ahead, behind := f.dial(), f.dial()
+	ahead.Send(abc("XREAD BLOCK 0 STREAMS @a @b 99-0 0"))
+	f.awaitBlocked(1)
+	behind.Send(abc("XREAD BLOCK 900 BLOCK 900 STREAMS @a @b 0 0"))
+	f.awaitBlocked(2)
+	dialogue(t, f.dial(), "XADD @a 1-1 f v → $3 1-1")
+	behind.Expect(abc("*1 *2 $5 @a *1 *2 $3 1-1 ..."))
+}
+
+// Shard b is paused, so that it answers about its key later than a does.
+func TestKeyOrderHoldsThoughShardsAnswerAtDifferentMoments(t *testing.T) {
+	f := start(t, "timeout: 1h")
+	c, high := f.dial(), f.direct(0)
+	dialogue(t, f.direct(1), "RPUSH @b low → :1")
+	c.Want("PING", "+PONG")
+	resume := f.pause(1)
+	c.Send(abc("BLPOP @a @b 0"))
+	testenv.Eventually(t, "a has been asked", func() bool { return infoField(high, "cmdstat_type") != "" })
+	dialogue(t, high, "RPUSH @a high → :1")
+	resume()
+	c.Expect(abc("*2 $5 @a $4 high"))
+}
+
+func TestAClientThatLeavesBeforeItIsBlockedTakesNothing(t *testing.T) {
+	f := start(t, "timeout: 1h")
+	dialogue(t, f.direct(0), "RPUSH @a job → :1")
+	f.dial().Want("PING", "+PONG")
+	resume, c := f.pause(1), f.dial()
+	c.Send(abc("BLPOP @a @b 0"))
+	testenv.Check(t, c.Close())
+	f.awaitMetric(2, "shard_leases")
+	resume()
+	f.awaitMetric(1, "client_connections")
+	dialogue(t, f.direct(0), "LRANGE @a 0 -1 → *1 $3 job")
+}

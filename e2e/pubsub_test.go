@@ -93,6 +93,7 @@ func TestSubscriptionsComeBackAfterAShardRestarts(t *testing.T) {
 	early, late, pub := f.dial(), f.dial(), f.dial()
 	dialogue(t, early, "SUBSCRIBE @b → *3 ...")
 	f.shards[1].Kill()
+	f.awaitMetric(0, "shard_up", `shard="b"`)
 	dialogue(t, late, "PSUBSCRIBE @b → *3 $10 psubscribe $3 @b :1")
 	f.shards[1].Restart()
 	direct := f.direct(1)

@@ -45,16 +45,16 @@ func TestScriptLoadAndExistsCoverAllShards(t *testing.T) {
 }
 
 func TestAScriptWithoutKeysRunsUnlessItWouldSeeOnlySomeKeys(t *testing.T) {
-	const clear = "return(#redis.call('keys','*'))"
+	const count = "return(#redis.call('keys','*'))"
 	dialogue(t, start(t, "pins: [{db: 1, shard: c}]").dial(), `
 		EVAL return(1) 0 → :1
 		EVAL return(redis.call('PUBLISH','c','m')) 0 → :0
-		EVAL `+clear+` 0 → -CROSSSHARD a script that declares no keys ...
-		EVALSHA `+hashOf(clear)+` 0 → -CROSSSHARD ...
+		EVAL `+count+` 0 → -CROSSSHARD a script that declares no keys ...
+		EVALSHA `+hashOf(count)+` 0 → -CROSSSHARD ...
 		EVAL return(redis.pcall(ARGV[1])) 0 dbsize → -CROSSSHARD ...
 		SELECT 1 → +OK
 		MSET @a 1 @b 2 → +OK
-		EVALSHA `+hashOf(clear)+` 0 → :2`)
+		EVALSHA `+hashOf(count)+` 0 → :2`)
 }
 
 func TestFunctionsReachAllShards(t *testing.T) {

@@ -107,3 +107,11 @@ func TestTrackingThatCannotWorkIsNeverOK(t *testing.T) {
 	dialogue(t, c, "CLIENT TRACKING ON → -NOPERM ...\nCLIENT GETREDIR → :-1")
 	f.awaitMetric(0, "shard_leases")
 }
+
+func TestClientCachingCoversABlockingRead(t *testing.T) {
+	f := start(t)
+	c := f.dialTracking("OPTIN")
+	dialogue(t, c, "CLIENT CACHING YES → +OK\nXREAD BLOCK 1 STREAMS @a 0 → _")
+	dialogue(t, f.dial(), "XADD @a 1-1 f v → $3 1-1")
+	c.Expect(invalidation(keyA))
+}

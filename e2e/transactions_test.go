@@ -151,7 +151,17 @@ func TestLeasesAreBounded(t *testing.T) {
 	dialogue(t, a, "WATCH @a → +OK")
 	dialogue(t, b, "WATCH @a → +OK")
 	dialogue(t, c, "BLPOP @a 1 → -SHARDDOWN shard 'a' is unavailable (all 2 private links are in use...\nGET @a → $-1\nWATCH @b → +OK")
+	dialogue(t, c, "SUBSCRIBE news → -SHARDDOWN shard 'a' ...\nPING → +PONG")
 	dialogue(t, a, "UNWATCH → +OK")
 	f.awaitMetric(1, "shard_leases", `shard="a"`)
 	dialogue(t, c, "BLPOP @a 0.01 → *-1")
+}
+
+func TestCommandsOverSeveralShardsLeaveAWatchAlone(t *testing.T) {
+	f := start(t, emulate)
+	c, other := f.dial(), f.dial()
+	const commands = "BLPOP @a @b 0.001 → *-1\nLMPOP 2 @a @b LEFT → *-1\nXREAD BLOCK 1 STREAMS @a @b 0 0 → *-1\nXREAD STREAMS @a @b 0 0 → *-1\n"
+	dialogue(t, c, "WATCH {@a}w → +OK\n"+commands)
+	dialogue(t, other, "SET {@a}w 1 → +OK")
+	dialogue(t, c, commands+"MULTI → +OK\nEXEC → *-1")
 }

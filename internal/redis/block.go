@@ -71,25 +71,24 @@ func (b *block) Receive(_ *relay.Call, part int, reply []byte, failure *relay.Fa
 	b.to.Receive(b.call, b.part, reply, failure)
 }
 
-// sendAtOnce is send for a blocking command that must not wait, which is how Redis
-// runs one in a transaction.
-func (s *session) sendAtOnce(shard int, wire []byte, to relay.Receiver, call *relay.Call, part int) {
-	if s.batch != nil {
-		s.send(shard, wire, to, call, part)
-		return
-	}
-	link, failure := s.link(shard)
+// sendAtOnce runs a blocking command without letting it wait, which is how Redis
+// runs one in a transaction. The client must have settled: the command takes a
+// shared link, since EXEC on the client's own would end its WATCH.
+func (s *session) sendAtOnce(shard int, wire []byte, call *relay.Call) {
+	link, failure := s.client.SharedLink(shard)
 	if failure != nil {
-		to.Receive(call, part, failure.Reply, failure)
+		passError(call, failure.Reply, failure)
 		return
 	}
-	s.tracking.announce(link)
-	b := s.openBlock(link, receiverFunc(func(reply resp.Value, failure *relay.Failure) {
-		if !reply.IsError() {
-			reply = reply.At(0)
+	f := s.newFanout(call, func(f *fanout) {
+		if reply := f.parts[0].reply.At(0); reply == nil {
+			f.unexpected(f.parts[0])
+		} else if !passError(call, reply, nil) {
+			call.Finish(reply)
 		}
-		to.Receive(call, part, reply, failure)
-	}), call, part)
+	})
+	b := s.openBlock(link, f, call, f.addPart(shard))
 	b.add(wire)
 	b.exec()
+	f.done()
 }

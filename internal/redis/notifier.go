@@ -77,7 +77,7 @@ func (n *notifier) dismiss(p *poller) {
 		case len(queue) == 1:
 			delete(n.queues, key)
 		default:
-			if n.queues[key] = slices.Delete(queue, i, i+1); i == 0 {
+			if n.queues[key] = slices.Delete(queue, i, i+1); i == 0 && key.kind != streamType {
 				n.wakeFirst(key)
 			}
 		}
@@ -88,11 +88,13 @@ func (n *notifier) dismiss(p *poller) {
 }
 
 // wakeFirst wakes only the poller that has waited longest, so an element does not
-// send every waiting client to the shard.
+// send every waiting client to the shard. A stream's entry is for them all.
 func (n *notifier) wakeFirst(key watchedKey) {
-	if queue := n.queues[key]; len(queue) > 0 {
-		queue[0].again = true
-		queue[0].timer.Set(0)
+	for _, p := range n.queues[key] {
+		p.again = true
+		if p.timer.Set(0); key.kind != streamType {
+			return
+		}
 	}
 }
 

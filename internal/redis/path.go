@@ -41,6 +41,9 @@ func (s *session) releaseAll() {
 // Pushed implements relay.Holder.
 func (s *session) Pushed(_ *relay.Link, frame []byte) {
 	if s.tracking != nil && s.version == resp.V3 {
+		if s.wait != nil && s.wait.reads {
+			s.wait.overtaken = true
+		}
 		s.client.Push(frame)
 	}
 }

@@ -86,6 +86,7 @@ func (r *request) waitAt(shards shardRange, w *wait, merge func(*fanout)) {
 		}
 		// The two travel together, so the id also shows that the shard has the command.
 		b.link.Send(commandClientID, receiverFunc(b.identified), nil, 0)
+		s.tracking.announce(b.link)
 		b.link.SendWaiting(r.wire, b, f.call, b.part)
 		parts = append(parts, b)
 	}
@@ -94,7 +95,7 @@ func (r *request) waitAt(shards shardRange, w *wait, merge func(*fanout)) {
 
 func (b *blockedLink) identified(id resp.Value, failure *relay.Failure) {
 	if failure == nil {
-		b.id = append(resp.Value(nil), id...)
+		b.id, b.acceptedAt = append(resp.Value(nil), id...), b.s.w.Loop.Now()
 		b.markBlocked()
 		b.unblock()
 	}

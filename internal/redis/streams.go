@@ -22,10 +22,15 @@ func (r *request) readStreamsAcross(keys []int) {
 	_, timeoutAt := streamOptions(args)
 	ms, ok := resp.ParseInt(args[timeoutAt])
 	if !ok || ms < 0 || r.batch != nil { // no BLOCK, or one that the shards will reject
-		x.try(r.call, nil)
+		x.try(r.call, 0)
 		return
 	}
+	x.options = slices.Clone(x.options)
+	for _, at := streamOptions(append(x.options, nil)); at > 0; _, at = streamOptions(append(x.options, nil)) {
+		x.options = slices.Delete(x.options, at-1, at+1)
+	}
 	w := r.startWait(keys)
+	w.reads = true
 	w.stop = func() {} // the poller looks at w.unblocking when it starts
 	x.fixLastIDs(relay.Subcall(func(o relay.Outcome) {
 		if o.Failed {
@@ -57,12 +62,11 @@ func (x *streamRead) fixLastIDs(call *relay.Call) {
 	f.done()
 }
 
-// try reads every stream, whichever are candidates, so that all ids are checked.
-func (x *streamRead) try(call *relay.Call, _ []int) {
+// try reads every stream, so that all ids are checked.
+func (x *streamRead) try(call *relay.Call, _ int) {
 	f := x.s.newFanout(call, (*fanout).mergeStreams)
 	for i, name := range x.names {
-		shard, wire := x.s.locate(name), resp.AppendCommand(nil, slices.Concat(x.options, [][]byte{name, x.ids[i]})...)
-		x.s.sendAtOnce(shard, wire, f, call, f.addPart(shard))
+		f.send(x.s.locate(name), resp.AppendCommand(nil, slices.Concat(x.options, [][]byte{name, x.ids[i]})...))
 	}
 	f.done()
 }

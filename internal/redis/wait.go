@@ -2,6 +2,7 @@ package redis
 
 import (
 	"slices"
+	"time"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
@@ -46,6 +47,12 @@ type wait struct {
 	unblocking unblocking
 	blocked    bool // it found nothing, and counts among the blocked clients
 	abandoned  bool // nobody is left to take what it pops
+	// acceptedAt is when the shard showed that it had the command. A reply in the
+	// same turn never waited, and goes even to a client that has ended its input.
+	acceptedAt time.Duration
+	// A wait that reads several shards can have its reply overtaken by the
+	// invalidation of a part that came early.
+	reads, overtaken bool
 }
 
 func (r *request) startWait(keys []int) *wait {
@@ -87,15 +94,20 @@ func (w *wait) end(o relay.Outcome) {
 		s.w.Counters.Blocked--
 	}
 	s.wait = nil
-	if w.abandoned || s.leaving && reply.HasCode("UNBLOCKED") {
+	popped := w.pops != "" && reply.Kind() == '*' && !reply.IsNull()
+	unwanted := w.abandoned || popped && s.hungUp && w.acceptedAt != s.w.Loop.Now()
+	if unwanted || s.leaving && reply.HasCode("UNBLOCKED") {
 		// Redis runs nothing more for a client that leaves while blocked.
 		w.call.Quiet = w.call.Quiet || s.hungUp
 		s.client.Quit()
 	}
-	if w.abandoned && w.pops != "" && reply.Kind() == '*' && !reply.IsNull() {
+	if unwanted && popped {
 		w.putBack(reply)
 	} else {
 		w.call.End(o)
+	}
+	if w.overtaken {
+		s.Pushed(nil, pushInvalidateAll)
 	}
 	s.releaseAll()
 }
