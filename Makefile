@@ -1,6 +1,8 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 LDFLAGS := -s -w -X github.com/ringproxy/ringproxy/internal/version.stamp=$(VERSION)
 FUZZTIME ?= 30s
+SOAK ?= 10m
+SEED ?= 1
 export PATH := $(PATH):/usr/sbin
 
 REDIS := redis-server:redis-server redis-cli:redis-tools
@@ -9,7 +11,7 @@ CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHO
 	sidekiq:ruby-sidekiq php:php-cli /usr/share/doc/php-redis:php-redis npm:npm \
 	prometheus-redis-exporter:prometheus-redis-exporter
 
-.PHONY: build test compat lint cross bench fuzz
+.PHONY: build test soak compat lint cross bench fuzz
 
 # A static binary.
 build:
@@ -20,6 +22,11 @@ test:
 	@scripts/install-servers $(REDIS) gcc:gcc prometheus:prometheus promtool:prometheus
 	TEST_REQUIRE_SERVERS=1 go test -race ./...
 	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short ./e2e
+
+# The chaos test, for SOAK.
+soak:
+	@scripts/install-servers $(REDIS) gcc:gcc
+	TEST_REQUIRE_SERVERS=1 go test -race -count 1 -timeout 0 -v -run Chaos ./e2e -chaos $(SOAK) -chaos-seed $(SEED)
 
 # Real clients and frameworks through the proxy.
 compat:

@@ -2,7 +2,6 @@ package config
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -16,11 +15,7 @@ import (
 
 const (
 	defaultTimeout = 5 * time.Second
-	// defaultLeases leaves room under the 10,000 clients that Redis takes by default.
-	defaultLeases = 8000
-	maxWorkers    = 1024
-	// maxShards is what fits in the part of a SCAN cursor that names the shard.
-	maxShards = 4096
+	maxWorkers     = 1024
 )
 
 func (p Pool) withDefaults() Pool {
@@ -30,7 +25,10 @@ func (p Pool) withDefaults() Pool {
 	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, ring.Consistent)
 	p.Ring.VNodes = cmp.Or(p.Ring.VNodes, ring.DefaultVNodes)
 	p.Ring.HashTag = cmp.Or(p.Ring.HashTag, "{}")
-	p.Limits.LeasesPerShard = cmp.Or(p.Limits.LeasesPerShard, defaultLeases)
+	p.Limits, p.Users = p.Limits.withDefaults(), slices.Clone(p.Users)
+	for i := range p.Users {
+		p.Users[i].Name = cmp.Or(p.Users[i].Name, "default")
+	}
 	p.Pins, p.Allow, p.Shards = slices.Clone(p.Pins), slices.Clone(p.Allow), slices.Clone(p.Shards)
 	for i, name := range p.Allow {
 		p.Allow[i] = commandName(name)
@@ -38,8 +36,8 @@ func (p Pool) withDefaults() Pool {
 	for i := range p.Shards {
 		s := &p.Shards[i]
 		s.Weight = cmp.Or(s.Weight, 1)
-		if e, err := endpoint.Parse(s.Addr); err == nil {
-			s.Name = cmp.Or(s.Name, e.Address)
+		if server, err := s.server(); err == nil {
+			s.Name = cmp.Or(s.Name, server)
 		}
 	}
 	return p
@@ -99,7 +97,8 @@ func (p Pool) check(found *problems, path string) {
 		found.add(path+".timeout", "must be at least 1ms")
 	}
 	p.Ring.check(found, path+".ring", p.Shards)
-	checkShards(found, path+".shards", p.Shards, p.Listen)
+	p.checkShards(found, path)
+	p.checkAccess(found, path)
 	checkPins(found, path+".pins", p.Pins, p.Shards)
 	checkAllow(found, path+".allow", p.Allow)
 }
@@ -121,38 +120,5 @@ func (r Ring) check(found *problems, path string, shards []Shard) {
 	}
 	if points > ring.MaxPoints {
 		found.add(path+".vnodes", "the ring would have %.0f points and the limit is %d; lower the weights or vnodes", points, ring.MaxPoints)
-	}
-}
-
-func checkShards(found *problems, path string, shards []Shard, listen string) {
-	if len(shards) == 0 {
-		found.add(path, "there is no shard; add a line such as shards: [127.0.0.1:6379]")
-	}
-	if len(shards) > maxShards {
-		found.add(path, "has %d shards and the limit is %d", len(shards), maxShards)
-	}
-	names, addrs := map[string]string{}, map[string]string{}
-	for i, s := range shards {
-		at := fmt.Sprintf("%s[%d]", path, i)
-		if s.Weight < 1 {
-			found.add(at+".weight", "must be at least 1")
-		}
-		e, err := endpoint.Parse(s.Addr)
-		switch {
-		case s.Addr == "":
-			found.add(at, "has no addr; add one such as addr: 127.0.0.1:6379")
-		case err != nil:
-			found.add(at+".addr", "%v", err)
-		case e.Address == listen:
-			found.add(at+".addr", "%s is where this pool listens; give the address of a server", e)
-		case addrs[e.Address] != "":
-			found.add(at, "duplicate shard: %s is also at %s; remove one, and use weight for a larger share",
-				e, found.place(addrs[e.Address]))
-		case names[s.Name] != "":
-			found.add(at, "duplicate shard name %q, also at %s; give each shard its own", s.Name, found.place(names[s.Name]))
-		default:
-			checkName(found, at+".name", s.Name)
-			names[s.Name], addrs[e.Address] = at, at
-		}
 	}
 }

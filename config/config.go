@@ -1,5 +1,5 @@
 // Package config is ringproxy's configuration: its schema, its defaults and its
-// checks. It contacts nothing.
+// checks. It reads the files that it names, and contacts nothing.
 //
 // In these types a zero value stands for the default. Load and Parse return a
 // Config with the defaults filled in; one built in Go gets them from Resolve.
@@ -22,14 +22,28 @@ const (
 // A Config describes one proxy process.
 type Config struct {
 	// Workers is the number of event loops. Zero is one per usable CPU.
-	Workers int             `yaml:"workers"`
-	Admin   Admin           `yaml:"admin"`
-	Pools   map[string]Pool `yaml:"pools"`
+	Workers  int           `yaml:"workers"`
+	Admin    Admin         `yaml:"admin"`
+	Limits   ProcessLimits `yaml:"limits"`
+	Shutdown Shutdown      `yaml:"shutdown"`
+	// ReusePort lets a new process bind the same addresses and take over.
+	ReusePort bool            `yaml:"reuse_port"`
+	Pools     map[string]Pool `yaml:"pools"`
 }
 
 // Admin describes the HTTP port for metrics and health checks.
 type Admin struct {
 	Listen string `yaml:"listen"`
+	// Profiling serves Go's profiles under /debug/pprof/.
+	Profiling bool `yaml:"profiling"`
+}
+
+// Shutdown says how the command stops on a signal.
+type Shutdown struct {
+	// Delay is how long it goes on serving with /readyz false.
+	Delay time.Duration `yaml:"delay" zero:"true"`
+	// Timeout is how long it then waits for requests in flight.
+	Timeout time.Duration `yaml:"timeout"`
 }
 
 // A Pool is a set of shards served as one server on one address.
@@ -48,12 +62,18 @@ type Pool struct {
 	// Allow lists commands to pass on though they are refused by default.
 	Allow  []string `yaml:"allow"`
 	Limits Limits   `yaml:"limits"`
-}
 
-// Limits bound what a pool's clients can use.
-type Limits struct {
-	// LeasesPerShard is the most private links in use to one shard.
-	LeasesPerShard int `yaml:"leases_per_shard" min:"1"`
+	Users []User `yaml:"users"`
+	// Open says that the pool is meant to have no users, though it holds shards'
+	// credentials and listens beyond loopback.
+	Open     bool     `yaml:"open"`
+	TLS      TLS      `yaml:"tls"`
+	ShardTLS ShardTLS `yaml:"shard_tls"`
+
+	Sentinel Sentinel `yaml:"sentinel"`
+	// EjectAfter, for caches only, sends a shard's keys to their successors once it
+	// has been down for this long. It is flushed when it returns.
+	EjectAfter time.Duration `yaml:"eject_after" zero:"true"`
 }
 
 // Ring says how keys are placed on shards.
@@ -62,15 +82,6 @@ type Ring struct {
 	VNodes       int               `yaml:"vnodes" min:"1"`
 	// HashTag is the two bytes that enclose the hashed part of a key, or Off.
 	HashTag string `yaml:"hash_tag" empty:"off"`
-}
-
-// A Shard is one server of a pool. In a file it can be just its address.
-type Shard struct {
-	// Name alone decides which keys the shard owns. It defaults to host:port.
-	Name string `yaml:"name"`
-	// Addr is host:port, a socket's path or a URL, which may hold a password.
-	Addr   string `yaml:"addr" short:"true" url:"true"`
-	Weight int    `yaml:"weight" min:"1"`
 }
 
 // NewRing builds the pool's placement. The ring's indexes are into p.Shards.
@@ -94,6 +105,8 @@ func (c *Config) Resolve() (*Config, error) { return c.resolve(&problems{}) }
 func (c *Config) resolve(found *problems) (*Config, error) {
 	resolved := *c
 	resolved.Admin.Listen = cmp.Or(c.Admin.Listen, DefaultAdmin)
+	resolved.Limits = c.Limits.withDefaults()
+	resolved.Shutdown.Timeout = cmp.Or(c.Shutdown.Timeout, 10*time.Second)
 	resolved.Pools = make(map[string]Pool, len(c.Pools))
 	for name, pool := range c.Pools {
 		resolved.Pools[name] = pool.withDefaults()

@@ -1,6 +1,7 @@
 package config_test
 
 import (
+	"bytes"
 	"encoding/binary"
 	"reflect"
 	"strings"
@@ -31,7 +32,7 @@ func parse(t *testing.T, text string) *config.Config {
 func TestDefaults(t *testing.T) {
 	want := config.Pool{
 		Protocol: "redis", Listen: "127.0.0.1:6380", Timeout: 5 * time.Second, CrossShard: "refuse",
-		Limits: config.Limits{LeasesPerShard: 8000},
+		Limits: config.Limits{ClientRequests: 1 << 30, ClientReplies: 2 << 30, ClientMessages: 32 << 20, LeasesPerShard: 8000, LoginTimeout: 10 * time.Second},
 		Ring:   config.Ring{Distribution: "ring", VNodes: 4096, HashTag: "{}"},
 		Shards: []config.Shard{{Name: "127.0.0.1:7001", Addr: "127.0.0.1:7001", Weight: 1}},
 	}
@@ -139,7 +140,7 @@ var mistakes = map[string]string{
 	"    ring: {distribution: modulo}":              `f.yaml:6: pools.cache.ring.distribution: "modulo" is not supported; did you mean "modula"?`,
 	"    ring: {vnodes: 0}":                         `f.yaml:6: pools.cache.ring.vnodes: must be at least 1`,
 	"    ring: {hash_tag: {}}":                      `f.yaml:6: pools.cache.ring.hash_tag: must be one value; put quotes`,
-	"    ring: ketama":                              `f.yaml:6: pools.cache.ring: expected "key: value" lines`,
+	"    ring: ketama":                              `f.yaml:6: pools.cache.ring: takes keys, not one value; write {distribution: ...}`,
 	"  other: {shards: ['h:1']}":                    `f.yaml:6: pools.other.listen: is missing`,
 	"  other: {listen: ':1', shards: 'h:1'}":        `f.yaml:6: pools.other.shards: must be a list`,
 	"admin: {listen: '127.0.0.1:6380'}":             `f.yaml:3: pools.cache.listen: 127.0.0.1:6380 is already used by admin.listen`,
@@ -148,12 +149,21 @@ var mistakes = map[string]string{
 	"    pins: [{db: 1, shard: z}]":                 `f.yaml:6: pools.cache.pins[0].shard: no shard is named "z"`,
 	"    pins: [{shard: z}]":                        `f.yaml:6: pools.cache.pins[0]: needs a db or a prefix`,
 	"    pins: [&p {db: 0, shard: '127.0.0.1:7001'}, {<<: *p, prefix: a}]": `f.yaml:6: pools.cache.pins[1]: these keys are already pinned`,
-	"    allow: [MONITOR]":               `f.yaml:6: pools.cache.allow[0]: "monitor" cannot be allowed`,
-	"    allow: [ft.search, CONFIG ste]": `f.yaml:6: pools.cache.allow[1]: there is no command "config|ste"; did you mean "config|set"?`,
-	"workers: -1":                        `f.yaml:6: workers: must be from 1`,
-	"# caf\xe9":                          `f.yaml:6: this line is not plain UTF-8 text`,
-	"---\nworkers: 1":                    `f.yaml:6: a second YAML document`,
-	"admin: &a {<<: *a}":                 `f.yaml:6: with its aliases written out`,
+	"    allow: [MONITOR]":                                   `f.yaml:6: pools.cache.allow[0]: "monitor" cannot be allowed`,
+	"    allow: [ft.search, CONFIG ste]":                     `f.yaml:6: pools.cache.allow[1]: there is no command "config|ste"; did you mean "config|set"?`,
+	"limits: {memory: 100}":                                  `f.yaml:6: limits.memory: "100" is not a size with a unit`,
+	"reuse_port: maybe":                                      `f.yaml:6: reuse_port: "maybe" is neither true nor false`,
+	"    users: [{name: a}]":                                 `f.yaml:6: pools.cache.users[0]: has no password`,
+	"    users: [{password: secret}, {password: secret}]":    `f.yaml:6: pools.cache.users[1]: duplicate user "default"`,
+	"    users: [{password_file: nowhere}]":                  `f.yaml:6: pools.cache.users[0].password_file: open nowhere`,
+	"    tls: {cert_file: nowhere}":                          `f.yaml:6: pools.cache.tls: needs both cert_file and key_file`,
+	"    shard_tls: {ca_file: config.go}":                    `f.yaml:6: pools.cache.shard_tls: config.go has no PEM certificate`,
+	"      - {master: m}":                                    `f.yaml:6: pools.cache.shards[1].master: needs the Sentinels' addresses`,
+	"  other: {listen: ':1', shards: ['redis://:secret@h']}": `f.yaml:6: pools.other.listen: anyone who can reach :1 `,
+	"workers: -1":                                            `f.yaml:6: workers: must be from 1`,
+	"# caf\xe9":                                              `f.yaml:6: this line is not plain UTF-8 text`,
+	"---\nworkers: 1":                                        `f.yaml:6: a second YAML document`,
+	"admin: &a {<<: *a}":                                     `f.yaml:6: with its aliases written out`,
 }
 
 func TestErrorsGiveLineCauseAndMend(t *testing.T) {
@@ -181,6 +191,9 @@ func FuzzParse(f *testing.F) {
 		f.Add([]byte(minimal + addition))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
+		if bytes.Contains(data, []byte("/")) && bytes.Contains(data, []byte("_file")) {
+			t.Skip("it could name any file on this machine")
+		}
 		cfg, err := config.Parse("f", data)
 		if err != nil {
 			if !strings.HasPrefix(err.Error(), "f:") {

@@ -5,9 +5,7 @@ import (
 	"maps"
 	"reflect"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -21,6 +19,8 @@ const maxNodes = 200_000
 //
 //	min    the lowest value that may be written, where zero means the default
 //	empty  what an empty string stands for, where "" means the default
+//	zero   a duration may be written as 0
+//	path   a relative path starts at the file's directory
 //	short  the field that a lone scalar fills in place of its struct
 //	url    variables in the value's credentials are percent-encoded
 type decoder struct {
@@ -62,9 +62,9 @@ func (d *decoder) decode(n *yaml.Node, v reflect.Value, path string, tag reflect
 		v.Set(reflect.New(v.Type().Elem()))
 		d.decode(n, v.Elem(), path, tag)
 	case reflect.Slice:
-		d.decodeList(n, v, path)
+		d.decodeList(n, v, path, tag)
 	default:
-		if err := decodeScalar(n, v, tag); err != nil {
+		if err := d.decodeScalar(n, v, tag); err != nil {
 			d.found.add(path, "%v", err)
 		}
 	}
@@ -77,7 +77,7 @@ func (d *decoder) enter(path string, key *yaml.Node) string {
 	return path
 }
 
-func (d *decoder) decodeList(n *yaml.Node, v reflect.Value, path string) {
+func (d *decoder) decodeList(n *yaml.Node, v reflect.Value, path string, tag reflect.StructTag) {
 	if n.Kind != yaml.SequenceNode {
 		d.found.add(path, `must be a list; start each item on its own line with "- ", or write [a, b]`)
 		return
@@ -86,7 +86,7 @@ func (d *decoder) decodeList(n *yaml.Node, v reflect.Value, path string) {
 	for i, item := range n.Content {
 		at := fmt.Sprintf("%s[%d]", path, i)
 		d.found.lines[at] = item.Line
-		d.decode(item, v.Index(i), at, "")
+		d.decode(item, v.Index(i), at, tag)
 	}
 }
 
@@ -99,7 +99,7 @@ func (d *decoder) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 			return
 		}
 	}
-	if n.Kind == yaml.ScalarNode && len(fields) == 1 {
+	if n.Kind == yaml.ScalarNode {
 		d.found.add(path, "takes keys, not one value; write {%s: ...}", v.Type().Field(0).Tag.Get("yaml"))
 		return
 	}
@@ -167,50 +167,4 @@ func (d *decoder) merge(n *yaml.Node, path string) (merged []entry) {
 		merged = append(merged, d.merge(item, path)...)
 	}
 	return merged
-}
-
-func decodeScalar(n *yaml.Node, v reflect.Value, tag reflect.StructTag) error {
-	if n.Kind != yaml.ScalarNode {
-		return fmt.Errorf("must be one value; put quotes round it if it has { }, [ ] or %q in it", ": ")
-	}
-	text, err := expand(n.Value, tag.Get("url") != "")
-	switch {
-	case err != nil:
-		return err
-	case v.Type() == reflect.TypeFor[time.Duration]():
-		return decodeDuration(text, v)
-	case v.Kind() == reflect.Int:
-		return decodeInt(text, v, tag)
-	case text == "":
-		text = tag.Get("empty")
-	}
-	v.SetString(text)
-	return nil
-}
-
-func decodeDuration(text string, v reflect.Value) error {
-	d, err := time.ParseDuration(text)
-	_, notNumber := strconv.ParseFloat(text, 64)
-	switch {
-	case err == nil && d <= 0:
-		return fmt.Errorf("%s is too short; write a duration such as 5s, or leave the key out for the default", text)
-	case notNumber == nil:
-		return fmt.Errorf("%[1]s has no unit; write %[1]sms or %[1]ss", text)
-	case err != nil:
-		return fmt.Errorf("%q is not a duration; write one such as 250ms, 5s or 1m", text)
-	}
-	v.SetInt(int64(d))
-	return nil
-}
-
-func decodeInt(text string, v reflect.Value, tag reflect.StructTag) error {
-	n, err := strconv.Atoi(text)
-	if err != nil {
-		return fmt.Errorf("%q is not a whole number; write digits only", text)
-	}
-	if lowest, err := strconv.Atoi(tag.Get("min")); err == nil && n < lowest {
-		return fmt.Errorf("must be at least %d", lowest)
-	}
-	v.SetInt(int64(n))
-	return nil
 }

@@ -80,16 +80,14 @@ func TestAPopOverShardsTakesOnlyWhatItDelivers(t *testing.T) {
 	f := start(t)
 	got := make(chan string, 3*each)
 	var running sync.WaitGroup
-	for id := range consumers {
-		running.Go(func() {
-			t.Run(strconv.Itoa(id), func(t *testing.T) {
-				c := testenv.Dial(t, f.addr)
-				for range each / 3 {
-					got <- c.Do("BLPOP", keyA, keyB, keyC, "0").At(1).String()
-				}
-			})
+	running.Go(func() {
+		inParallel(t, consumers, func(t *testing.T, _ int) {
+			c := testenv.Dial(t, f.addr)
+			for range each / 3 {
+				got <- c.Do("BLPOP", keyA, keyB, keyC, "0").At(1).String()
+			}
 		})
-	}
+	})
 	f.awaitBlocked(consumers)
 	c := f.dial()
 	for i := range each {

@@ -168,7 +168,7 @@ func TestShutdownDeliversRepliesToAClientThatKeepsSending(t *testing.T) {
 	go func() { _ = f.proxy.Shutdown(context.Background()) }()
 	testenv.Eventually(t, "it has stopped listening", func() bool { return !localshard.Listening(f.addr)(nil) })
 	for range 9 {
-		c.Send("PING")
+		_, _ = c.Write([]byte("PING\n")) // fails once everything has arrived
 		c.Expect("$100000 v...")
 	}
 	c.Expect(":1")

@@ -15,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"go.uber.org/goleak"
@@ -100,7 +101,7 @@ func startAt(t testing.TB, addrs []string, settings ...string) *fixture {
 	return startFrom(t, configText(addrs, settings...))
 }
 
-// configText names the shards a, b, c and so on.
+// configText names the shards a, b, c and so on. An empty address skips a name.
 func configText(addrs []string, settings ...string) string {
 	top, pool := "", ""
 	for _, line := range settings {
@@ -118,7 +119,11 @@ func configText(addrs []string, settings ...string) string {
 	}
 	text := top + "admin: {listen: '127.0.0.1:0'}\npools:\n  p:\n" + pool + "    shards:\n"
 	for i, addr := range addrs {
-		text += fmt.Sprintf("    - {name: %c, addr: %q}\n", 'a'+i, addr)
+		if master, ok := strings.CutPrefix(addr, "master "); ok {
+			text += fmt.Sprintf("    - {name: %c, master: %s}\n", 'a'+i, master)
+		} else if addr != "" {
+			text += fmt.Sprintf("    - {name: %c, addr: %q}\n", 'a'+i, addr)
+		}
 	}
 	return text
 }
@@ -145,6 +150,47 @@ func startFrom(t testing.TB, text string) *fixture {
 		}
 	})
 	return f
+}
+
+// reload takes the same arguments as startAt.
+func (f *fixture) reload(addrs []string, settings ...string) {
+	f.t.Helper()
+	testenv.Check(f.t, f.reloadFrom(configText(addrs, settings...)))
+}
+
+func (f *fixture) reloadFrom(text string) error {
+	return f.proxy.ReloadFrom(func() (*config.Config, error) { return config.Parse("test.yaml", []byte(text)) })
+}
+
+// inParallel runs n subtests at once, and waits for them.
+func inParallel(t *testing.T, n int, test func(t *testing.T, id int)) {
+	var running sync.WaitGroup
+	for id := range n {
+		running.Go(func() { t.Run(strconv.Itoa(id), func(t *testing.T) { test(t, id) }) })
+	}
+	running.Wait()
+}
+
+// during runs n clients' rounds again and again until event has returned.
+func during(t *testing.T, n int, client func(t *testing.T, id int) (round func(int)), event func()) {
+	var stop atomic.Bool
+	var started, running sync.WaitGroup
+	started.Add(n)
+	running.Go(func() {
+		inParallel(t, n, func(t *testing.T, id int) {
+			ready := sync.OnceFunc(started.Done)
+			defer ready()
+			round := client(t, id)
+			for i := 0; !stop.Load(); i++ {
+				round(i)
+				ready()
+			}
+		})
+	})
+	defer running.Wait()
+	defer stop.Store(true)
+	started.Wait()
+	event()
 }
 
 func (f *fixture) dial() *testenv.Conn {
@@ -182,7 +228,7 @@ func (f *fixture) metric(name string, labels ...string) (sum float64) {
 	f.t.Helper()
 	_, body := f.get("/metrics")
 series:
-	for _, m := range regexp.MustCompile(`(?m)^ringproxy_`+name+`(\{.*\}) (\S+)$`).FindAllStringSubmatch(body, -1) {
+	for _, m := range regexp.MustCompile(`(?m)^ringproxy_`+name+`(\{.*\})? (\S+)$`).FindAllStringSubmatch(body, -1) {
 		for _, label := range labels {
 			if !strings.Contains(m[1], label) {
 				continue series

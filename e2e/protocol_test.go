@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -83,22 +82,16 @@ func TestRequestsRunThoughTheClientHasLeft(t *testing.T) {
 
 func TestConcurrentClientsGetTheirOwnReplies(t *testing.T) {
 	f := start(t)
-	var clients sync.WaitGroup
-	for id := range 20 {
-		clients.Go(func() {
-			t.Run(strconv.Itoa(id), func(t *testing.T) {
-				c := testenv.Dial(t, f.addr)
-				c.Do("HELLO", strconv.Itoa(2+id%2))
-				c.Do("SELECT", strconv.Itoa(id%3))
-				for round := range 100 {
-					v := fmt.Sprintf("%03d.%03d", id, round)
-					c.Send("MSET a"+v+" a"+v+" b"+v+" b"+v, "ECHO "+v, "GET b"+v, "MGET b"+v+" a"+v)
-					c.Expect("+OK", "$7 "+v, "$8 b"+v, "*2 $8 b"+v+" $8 a"+v)
-				}
-			})
-		})
-	}
-	clients.Wait()
+	inParallel(t, 20, func(t *testing.T, id int) {
+		c := testenv.Dial(t, f.addr)
+		c.Do("HELLO", strconv.Itoa(2+id%2))
+		c.Do("SELECT", strconv.Itoa(id%3))
+		for round := range 100 {
+			v := fmt.Sprintf("%03d.%03d", id, round)
+			c.Send("MSET a"+v+" a"+v+" b"+v+" b"+v, "ECHO "+v, "GET b"+v, "MGET b"+v+" a"+v)
+			c.Expect("+OK", "$7 "+v, "$8 b"+v, "*2 $8 b"+v+" $8 a"+v)
+		}
+	})
 }
 
 func TestBinaryKeysAndLargeValuesPassWhole(t *testing.T) {

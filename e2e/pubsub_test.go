@@ -121,5 +121,5 @@ func TestASubscriberThatDoesNotReadIsDropped(t *testing.T) {
 	sub.Want("SUBSCRIBE c", "*3 ...")
 	message := strings.Repeat("m", 1<<20)
 	testenv.Eventually(t, "nobody is subscribed", func() bool { return pub.Do("PUBLISH", "c", message).String() == "0" })
-	contains(t, f.logs.String(), "too many bytes of messages unread")
+	contains(t, f.logs.String(), "client dropped", "reason=client_messages")
 }

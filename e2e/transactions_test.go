@@ -3,7 +3,6 @@ package e2e
 import (
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/ringproxy/ringproxy/internal/testenv"
@@ -114,23 +113,17 @@ func TestATransactionNeverRunsUnwatched(t *testing.T) {
 
 func TestOptimisticIncrementsLoseNothing(t *testing.T) {
 	f := start(t)
-	var clients sync.WaitGroup
-	for id := range 8 {
-		clients.Go(func() {
-			t.Run(strconv.Itoa(id), func(t *testing.T) {
-				c := testenv.Dial(t, f.addr)
-				for done := 0; done < 25; {
-					c.Want("WATCH n", "+OK")
-					n, _ := c.Do("GET", "n").Int()
-					c.Send("MULTI", "SET n "+strconv.FormatInt(n+1, 10), "EXEC")
-					if c.Expect("+OK", "+QUEUED"); !c.Reply().IsNull() {
-						done++
-					}
-				}
-			})
-		})
-	}
-	clients.Wait()
+	inParallel(t, 8, func(t *testing.T, _ int) {
+		c := testenv.Dial(t, f.addr)
+		for done := 0; done < 25; {
+			c.Want("WATCH n", "+OK")
+			n, _ := c.Do("GET", "n").Int()
+			c.Send("MULTI", "SET n "+strconv.FormatInt(n+1, 10), "EXEC")
+			if c.Expect("+OK", "+QUEUED"); !c.Reply().IsNull() {
+				done++
+			}
+		}
+	})
 	f.dial().Want("GET n", "$3 200")
 }
 

@@ -2,7 +2,8 @@ package proxy
 
 import (
 	"context"
-	"errors"
+	"crypto/tls"
+	"fmt"
 	"log/slog"
 	"net"
 	"slices"
@@ -10,8 +11,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ringproxy/ringproxy/config"
-	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/relay"
@@ -19,84 +18,138 @@ import (
 	"github.com/ringproxy/ringproxy/internal/version"
 )
 
-// acceptPause follows a failed accept, such as one for want of descriptors.
-const acceptPause = 50 * time.Millisecond
-
-// A pool is one configured pool, running.
+// A pool is one configured pool, running. Its methods need Proxy.changing unless
+// they say otherwise.
 type pool struct {
-	name     string
-	log      *slog.Logger
-	layout   *topology.Layout
-	shares   []float64
-	listener net.Listener
-	service  *redis.Service
-	relay    *relay.Pool
+	proxy   *Proxy
+	name    string
+	log     *slog.Logger
+	service *redis.Service
+	relay   *relay.Pool
+	layout  atomic.Pointer[topology.Layout]
+	tls     atomic.Pointer[tls.Config]
+
+	alive   context.Context // ends when the pool closes
+	end     context.CancelFunc
+	helping sync.WaitGroup
+	watch   *watch // nil until it has started
+
+	mu       sync.Mutex // orders the arrival of clients against close
+	arriving sync.WaitGroup
 }
 
-func newPool(name string, cfg config.Pool, loops []*loop.Loop, log *slog.Logger) (*pool, error) {
-	layout, err := topology.NewLayout(cfg)
-	if err != nil {
-		return nil, err
-	}
-	p := &pool{name: name, log: log.With("pool", name), layout: layout, shares: layout.Ring.Shares()}
-	if p.listener, err = listen(cfg.Listen); err != nil {
-		return nil, err
-	}
-	opts := redis.Options{Pool: name, Version: version.String(), Emulate: cfg.CrossShard == "emulate", Allow: cfg.Allow}
-	if tcp, ok := p.listener.Addr().(*net.TCPAddr); ok {
-		opts.Port = tcp.Port
-	}
-	p.service = redis.NewService(opts)
-	p.relay = relay.NewPool(loops, layout, cfg.Limits, p.log, p.service.NewProtocol)
-	return p, nil
+func (p *Proxy) newPool(name string, layout *topology.Layout) *pool {
+	next := &pool{proxy: p, name: name, log: p.log.With("pool", name)}
+	next.alive, next.end = context.WithCancel(context.Background())
+	next.layout.Store(layout)
+	next.service = redis.NewService(redis.Options{Pool: name, Version: version.String()}, layout.Config.Allow)
+	next.relay = relay.NewPool(p.loops, layout, p.budget, next.log, next.service.NewProtocol)
+	return next
 }
 
-// watch starts the probes. The channel closes when each has had its first verdict.
-func (p *pool) watch(ctx context.Context, running *sync.WaitGroup) <-chan struct{} {
-	studied := make(chan struct{})
-	var settled atomic.Int64
-	for _, shard := range p.layout.Shards {
-		running.Go(func() {
-			shard.Watch(ctx, p.service.NewProbe(shard), p.layout.Timeout, p.log, func() {
-				if settled.Add(1) == int64(len(p.layout.Shards)) {
-					close(studied)
-				}
-			})
-		})
+// start returns a channel that closes when the pool is fit to take clients.
+func (p *pool) start() <-chan struct{} {
+	if p.watch == nil {
+		p.watch = &watch{pool: p, probes: map[*topology.Shard]*task{}}
+		p.watch.update(p.layout.Load())
 	}
-	return studied
+	return p.watch.studied
 }
 
-func (p *pool) accept(ctx context.Context, studied <-chan struct{}) {
-	select {
-	case <-studied:
-	case <-time.After(studyTime):
+// change moves the pool to a reload's layout.
+func (p *pool) change(next *topology.Layout) {
+	old := p.layout.Load()
+	next.Commit()
+	p.service.Allow(next.Config.Allow)
+	if p.watch != nil {
+		p.watch.update(next)
+		<-p.watch.studied
 	}
-	p.log.Info("pool is listening", "addr", p.listener.Addr().String(),
-		"shards", len(p.layout.Shards), "fingerprint", p.layout.Fingerprint)
-	for failing := false; ctx.Err() == nil; {
-		nc, err := p.listener.Accept()
-		switch {
-		case err == nil:
-			p.relay.Accept(nc)
-		case errors.Is(err, net.ErrClosed):
-			return
-		default:
-			if !failing {
-				p.log.Warn("cannot accept clients", "error", err)
-			}
-			time.Sleep(acceptPause)
-		}
-		failing = err != nil
+	if old.Fingerprint != next.Fingerprint {
+		p.log.Warn("placement has changed, and remapped keys are not moved", "fingerprint", next.Fingerprint,
+			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(old, next)), "pins_changed", !old.PinsLike(next))
+	}
+	// Subscribers join the new shards before anything is published there, and leave
+	// the old ones afterwards.
+	if joining := old.WithGuests(next); len(joining.Guests) > 0 {
+		p.swap(joining)
+	}
+	if leaving := next.WithGuests(old); len(leaving.Guests) > 0 {
+		p.swap(leaving)
+	}
+	p.swap(next)
+}
+
+func (p *pool) swap(layout *topology.Layout) {
+	// Only a request that keeps making slow progress outlasts this.
+	ctx, cancel := context.WithTimeout(p.proxy.running, 4*min(layout.Config.Timeout, time.Minute))
+	defer cancel()
+	p.layout.Store(layout)
+	if err := p.relay.Swap(ctx, layout); err != nil && p.proxy.running.Err() == nil {
+		p.log.Warn("some clients are still finishing requests under the earlier layout")
 	}
 }
 
-func (p *pool) hasShardUp() bool { return slices.ContainsFunc(p.layout.Shards, (*topology.Shard).Up) }
+// admit takes a client from any goroutine.
+func (p *pool) admit(nc net.Conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch config := p.tls.Load(); {
+	case p.alive.Err() != nil:
+		_ = nc.Close()
+	case !p.proxy.budget.Admit():
+		p.refuse(nc, metrics.ClientLimit, nil)
+	case config == nil:
+		p.relay.Accept(nc)
+	default:
+		p.arriving.Go(func() { p.handshake(tls.Server(nc, config)) })
+	}
+}
+
+func (p *pool) handshake(secure *tls.Conn) {
+	ctx, cancel := context.WithTimeout(p.alive, p.layout.Load().Config.Limits.LoginTimeout)
+	defer cancel()
+	if err := secure.HandshakeContext(ctx); err != nil {
+		p.proxy.budget.Leave()
+		p.refuse(secure.NetConn(), metrics.TLSHandshake, err)
+		return
+	}
+	p.relay.Accept(secure)
+}
+
+func (p *pool) refuse(nc net.Conn, why metrics.Drop, err error) {
+	if why == metrics.ClientLimit {
+		_, _ = nc.Write(p.service.TooManyClients()) // a new socket has room for it
+	}
+	p.log.Warn("client refused", "client", fmt.Sprint(nc.RemoteAddr()), "reason", why.String(), "error", err)
+	p.relay.CountDrop(why)
+	_ = nc.Close()
+}
+
+// close drains the pool. It needs no lock.
+func (p *pool) close(ctx context.Context) {
+	p.mu.Lock()
+	p.end()
+	p.mu.Unlock()
+	p.arriving.Wait()
+	p.relay.Drain(ctx)
+	p.helping.Wait()
+	p.relay.Close()
+}
+
+func (p *pool) hasShardUp() bool {
+	return slices.ContainsFunc(p.layout.Load().Shards, (*topology.Shard).Up)
+}
 
 func (p *pool) report() metrics.Report {
-	r := metrics.Report{Name: p.name, Fingerprint: p.layout.Fingerprint, Counters: p.relay.Counters()}
-	for i, shard := range p.layout.Shards {
-		r.Shards = append(r.Shards, metrics.ShardReport{Name: shard.Name, Up: shard.Up(), Share: p.shares[i]})
+	layout := p.layout.Load()
+	r := metrics.Report{Name: p.name, Fingerprint: layout.Fingerprint, Counters: p.relay.Counters()}
+	for i, shard := range layout.Servers() {
+		report := metrics.ShardReport{Name: shard.Name, Up: shard.Up()}
+		if !shard.IsReplica() {
+			report.Share, report.Ejected = layout.Shares[i], layout.IsEjected(i)
+		}
+		r.Shards = append(r.Shards, report)
 	}
 	return r
 }

@@ -12,9 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
 	"net"
-	"net/http"
 	"os"
 	"runtime"
 	"slices"
@@ -23,40 +21,32 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/config"
-	"github.com/ringproxy/ringproxy/internal/admin"
+	"github.com/ringproxy/ringproxy/internal/logs"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/relay"
 )
 
-// studyTime is how long the first clients wait for the first probes, which learn
-// the shards' version and commands.
-const studyTime = time.Second
-
-// A Proxy serves the pools of one configuration. It cannot be served twice.
+// A Proxy serves the pools of a configuration. It cannot be served twice.
 type Proxy struct {
-	log           *slog.Logger
-	loops         []*loop.Loop
-	pools         []*pool
-	admin         *http.Server
-	adminListener net.Listener
+	log    *slog.Logger
+	loops  []*loop.Loop
+	budget *relay.Budget
 
-	mu    sync.Mutex // orders Serve's start against Shutdown
-	state atomic.Int32
+	// changing is held for whatever changes the setup or a layout.
+	changing sync.Mutex
+	serving  bool
+	setup    atomic.Pointer[setup]
+	stopping atomic.Bool
 
-	background context.Context // ends when Shutdown begins
-	stop       context.CancelFunc
-	looping    sync.WaitGroup
-	accepting  sync.WaitGroup
-	helping    sync.WaitGroup // the probes and the admin port
-	stopped    chan struct{}
+	reloads, failedReloads atomic.Uint64
+
+	running  context.Context // ends when Shutdown stops accepting
+	stop     context.CancelFunc
+	looping  sync.WaitGroup
+	helping  sync.WaitGroup // every other goroutine that needs the loops
+	finished chan struct{}
 }
-
-// The states of a Proxy, in order.
-const (
-	created int32 = iota
-	serving
-	stopping
-)
 
 // An Option changes how New sets up a proxy.
 type Option func(*Proxy)
@@ -71,19 +61,23 @@ func New(cfg *config.Config, opts ...Option) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{log: slog.Default(), stopped: make(chan struct{})}
+	p := &Proxy{log: slog.Default(), budget: relay.NewBudget(), finished: make(chan struct{})}
 	for _, apply := range opts {
 		apply(p)
 	}
-	p.background, p.stop = context.WithCancel(context.Background())
-	if err := p.build(cfg); err != nil {
+	p.log = logs.Limit(p.log)
+	p.running, p.stop = context.WithCancel(context.Background())
+	p.setup.Store(&setup{config: &config.Config{Workers: cfg.Workers, ReusePort: cfg.ReusePort}})
+	if err = p.startLoops(cfg.Workers); err == nil {
+		err = p.apply(cfg)
+	}
+	if err != nil {
 		return nil, errors.Join(err, p.Shutdown(context.Background()))
 	}
 	return p, nil
 }
 
-func (p *Proxy) build(cfg *config.Config) error {
-	workers := cfg.Workers
+func (p *Proxy) startLoops(workers int) error {
 	if workers == 0 {
 		workers = runtime.GOMAXPROCS(0)
 	}
@@ -92,32 +86,23 @@ func (p *Proxy) build(cfg *config.Config) error {
 		if err != nil {
 			return fmt.Errorf("starting a worker: %w", err)
 		}
+		l.OnPanic = func(culprit loop.Handler, value any, stack []byte) {
+			p.log.Error("internal error; please report it", "panic", fmt.Sprint(value), "stack", string(stack))
+			for _, pool := range p.setup.Load().relays() {
+				pool.Recover(l, culprit)
+			}
+		}
 		p.loops = append(p.loops, l)
 		p.looping.Go(l.Run)
 	}
-	for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
-		pool, err := newPool(name, cfg.Pools[name], p.loops, p.log)
-		if err != nil {
-			return fmt.Errorf("pool %s: %w", name, err)
-		}
-		p.pools = append(p.pools, pool)
-	}
-	if cfg.Admin.Listen == config.Off {
-		return nil
-	}
-	var err error
-	if p.adminListener, err = listen(cfg.Admin.Listen); err != nil {
-		return fmt.Errorf("admin port: %w; choose another with --admin or admin.listen, or set that to off", err)
-	}
-	p.admin = admin.NewServer(admin.Source{Reports: p.reports, Ready: p.ready}, p.log)
 	return nil
 }
 
 // Addr returns where the named pool listens, or nil if there is no such pool.
 func (p *Proxy) Addr(pool string) net.Addr {
-	for _, candidate := range p.pools {
-		if candidate.name == pool {
-			return candidate.listener.Addr()
+	for _, e := range p.setup.Load().entrances {
+		if e.pool.Load().name == pool {
+			return e.listener.Addr()
 		}
 	}
 	return nil
@@ -125,97 +110,82 @@ func (p *Proxy) Addr(pool string) net.Addr {
 
 // AdminAddr returns where the admin port listens, or nil if it is off.
 func (p *Proxy) AdminAddr() net.Addr {
-	if p.adminListener == nil {
-		return nil
+	if admin := p.setup.Load().admin; admin != nil {
+		return admin.listener.Addr()
 	}
-	return p.adminListener.Addr()
+	return nil
 }
 
 // Serve serves clients, and returns nil once Shutdown has finished.
 func (p *Proxy) Serve() error {
-	p.mu.Lock()
-	if p.state.Load() == serving {
-		p.mu.Unlock()
+	p.changing.Lock()
+	if p.serving {
+		p.changing.Unlock()
 		return errors.New("proxy: Serve was called twice")
 	}
-	if p.state.CompareAndSwap(created, serving) {
-		p.start()
+	if p.serving = true; p.running.Err() == nil {
+		p.helping.Go(p.guardMemory)
+		p.start(p.setup.Load())
 	}
-	p.mu.Unlock()
-	<-p.stopped
+	p.changing.Unlock()
+	<-p.finished
 	return nil
 }
 
-func (p *Proxy) start() {
-	if p.admin != nil {
-		p.log.Info("admin port is listening", "addr", p.AdminAddr().String())
-		p.helping.Go(func() {
-			if err := p.admin.Serve(p.adminListener); !errors.Is(err, http.ErrServerClosed) {
-				p.log.Error("admin port failed", "error", err)
-			}
-		})
-	}
-	for _, pool := range p.pools {
-		studied := pool.watch(p.background, &p.helping)
-		p.accepting.Go(func() { pool.accept(p.background, studied) })
-	}
-}
-
-// Shutdown stops accepting, answers the requests that have been read and releases
-// everything. If ctx ends first, it drops the remaining clients and returns ctx's
-// error.
+// Shutdown turns /readyz false, waits for the configured delay, stops accepting,
+// answers the requests that have been read and releases everything. If ctx ends
+// first, it drops the remaining clients and returns ctx's error.
 func (p *Proxy) Shutdown(ctx context.Context) error {
-	p.mu.Lock()
-	first := p.state.Swap(stopping) != stopping
-	p.mu.Unlock()
-	if !first {
-		<-p.stopped
+	if p.stopping.Swap(true) {
+		<-p.finished
 		return nil
 	}
-	defer close(p.stopped)
+	defer close(p.finished)
+	sleep(ctx, p.setup.Load().config.Shutdown.Delay)
 
 	p.stop()
-	for _, pool := range p.pools {
-		_ = pool.listener.Close()
-	}
-	p.accepting.Wait()
-	var draining sync.WaitGroup
-	for _, pool := range p.pools {
-		draining.Go(func() { pool.relay.Drain(ctx) })
-	}
-	draining.Wait()
+	p.changing.Lock()
+	last := p.setup.Load()
+	p.changing.Unlock()
+	last.retire(ctx, &setup{})
 	err := ctx.Err()
 
-	if p.admin != nil {
-		_ = p.admin.Close()
-		_ = p.adminListener.Close()
-	}
+	p.helping.Wait()
 	for _, l := range p.loops {
 		l.Post(l.Stop)
 	}
 	p.looping.Wait()
-	for _, pool := range p.pools {
-		pool.relay.Close()
-	}
-	p.helping.Wait()
 	return err
 }
 
-func (p *Proxy) reports() []metrics.Report {
-	reports := make([]metrics.Report, len(p.pools))
-	for i, pool := range p.pools {
-		reports[i] = pool.report()
+// sleep reports false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
 	}
-	return reports
+}
+
+func (p *Proxy) snapshot() metrics.Snapshot {
+	s := metrics.Snapshot{Reloads: p.reloads.Load(), FailedReloads: p.failedReloads.Load()}
+	s.ClientMemory, _ = p.budget.Memory()
+	for _, pool := range p.setup.Load().pools {
+		s.Pools = append(s.Pools, pool.report())
+	}
+	return s
 }
 
 // ready does not ask for every shard to be up: all proxies would then leave their
 // load balancer together, and one shard's outage would be everyone's.
 func (p *Proxy) ready() error {
 	switch {
-	case p.state.Load() != serving:
+	case p.stopping.Load():
 		return errors.New("shutting down")
-	case !slices.ContainsFunc(p.pools, (*pool).hasShardUp):
+	case !slices.ContainsFunc(p.setup.Load().pools, (*pool).hasShardUp):
 		return errors.New("no shard is up")
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"net/http/pprof"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -18,7 +19,8 @@ import (
 
 // A Source is the running proxy. Its functions are called from any goroutine.
 type Source struct {
-	Reports func() []metrics.Report
+	Snapshot  func() metrics.Snapshot
+	Profiling func() bool
 	// Ready returns why the proxy should get no new clients, or nil.
 	Ready func() error
 }
@@ -27,7 +29,7 @@ type Source struct {
 func NewServer(source Source, log *slog.Logger) *http.Server {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
-		metrics.Collector{Version: version.String(), Reports: source.Reports},
+		metrics.Collector{Version: version.String(), Snapshot: source.Snapshot},
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 	)
@@ -42,6 +44,16 @@ func NewServer(source Source, log *slog.Logger) *http.Server {
 		}
 		text("ok\n")(w, r)
 	})
+	// The command line is left out: it may hold passwords.
+	for path, handler := range map[string]http.HandlerFunc{"": pprof.Index, "profile": pprof.Profile, "trace": pprof.Trace} {
+		mux.HandleFunc("GET /debug/pprof/"+path, func(w http.ResponseWriter, r *http.Request) {
+			if source.Profiling() {
+				handler(w, r)
+			} else {
+				http.Error(w, "profiling is off; see admin.profiling", http.StatusNotFound)
+			}
+		})
+	}
 	return &http.Server{
 		Handler: mux, ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		ReadTimeout: 10 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 5 * time.Minute,

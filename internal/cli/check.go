@@ -28,13 +28,13 @@ func checkCommand() *cobra.Command {
 			}
 			report := "The configuration is valid.\n"
 			for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
-				layout, err := topology.NewLayout(cfg.Pools[name])
+				layout, err := topology.NewLayout(cfg.Pools[name], nil)
 				if err != nil {
 					return failed(fmt.Errorf("pool %s: %w", name, err))
 				}
 				report += fmt.Sprintf("pool %s listens on %s, fingerprint %s\n", name, cfg.Pools[name].Listen, layout.Fingerprint)
-				for i, share := range layout.Ring.Shares() {
-					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*share, layout.Shards[i].Name, layout.Shards[i].Endpoint)
+				for i, share := range layout.Shares {
+					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*share, layout.Shards[i].Name, layout.Shards[i])
 				}
 			}
 			_, err = fmt.Fprint(cmd.OutOrStdout(), report)

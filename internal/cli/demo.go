@@ -40,9 +40,9 @@ func demoCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return failed(serve(signals, cfg, newLogger(cmd.ErrOrStderr(), slog.LevelWarn), func(p *proxy.Proxy) {
-				welcome(cmd.OutOrStdout(), p, kind, pool.Shards)
-			}))
+			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
+			r := runner{signals: signals, log: log, config: cfg, bound: func(p *proxy.Proxy) { welcome(cmd.OutOrStdout(), p, kind, pool.Shards) }}
+			return failed(r.run())
 		},
 	}
 	cmd.Flags().StringVar(&listen, "listen", defaultListen, "the `address` for clients")

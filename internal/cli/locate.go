@@ -32,7 +32,7 @@ func locateCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			layout, err := topology.NewLayout(pool)
+			layout, err := topology.NewLayout(pool, nil)
 			if err != nil {
 				return failed(err)
 			}

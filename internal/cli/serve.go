@@ -2,29 +2,20 @@ package cli
 
 import (
 	"cmp"
-	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
-	"os"
-	"os/signal"
 	"strings"
-	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ringproxy/ringproxy/config"
-	"github.com/ringproxy/ringproxy/proxy"
 )
 
 const (
 	defaultListen = "127.0.0.1:6380"
 	// flagPool names the pool that flags describe.
 	flagPool = "default"
-	// drainTime is how long a stopping proxy waits for requests in flight.
-	drainTime = 10 * time.Second
 )
 
 const rootHelp = `Try it, on three throwaway shards:
@@ -42,9 +33,10 @@ Serve your own shards:
 Each flag can also come from a variable, such as RINGPROXY_SHARDS for --shards.`
 
 type serveFlags struct {
-	config                            configFlag
-	shards                            []string
-	listen, admin, protocol, logLevel string
+	config                                       configFlag
+	shards                                       []string
+	listen, admin, protocol, logLevel, logFormat string
+	watch, open                                  bool
 }
 
 func serveCommand() *cobra.Command {
@@ -56,15 +48,18 @@ func serveCommand() *cobra.Command {
 			if cmd.Flags().NFlag() == 0 && f.config.path == "" && len(f.shards) == 0 {
 				return cmd.Help()
 			}
-			var level slog.Level
-			if level.UnmarshalText([]byte(f.logLevel)) != nil {
-				return errors.New("--log-level must be debug, info, warn or error")
-			}
-			cfg, err := f.configure(cmd)
-			if err != nil {
+			r := runner{signals: catchSignals(), load: func() (*config.Config, error) { return f.configure(cmd) }}
+			var err error
+			if r.log, err = f.logger(cmd.ErrOrStderr()); err != nil {
 				return err
 			}
-			return failed(serve(catchSignals(), cfg, newLogger(cmd.ErrOrStderr(), level), func(*proxy.Proxy) {}))
+			if r.config, err = r.load(); err != nil {
+				return err
+			}
+			if f.watch {
+				r.watched = f.config.path
+			}
+			return failed(r.run())
 		},
 	}
 	f.config.addTo(cmd)
@@ -73,6 +68,9 @@ func serveCommand() *cobra.Command {
 	cmd.Flags().StringVar(&f.protocol, "protocol", "redis", "with --shards, the shards' protocol")
 	cmd.Flags().StringVar(&f.admin, "admin", "", "the `address` for metrics and health checks, or off (default "+config.DefaultAdmin+")")
 	cmd.Flags().StringVar(&f.logLevel, "log-level", "info", "debug, info, warn or error")
+	cmd.Flags().StringVar(&f.logFormat, "log-format", "text", "text or json")
+	cmd.Flags().BoolVar(&f.watch, "watch", false, "reload when the file, or one that it names, changes")
+	cmd.Flags().BoolVar(&f.open, "open", false, "with --shards, let anyone in though the shards have passwords")
 	return cmd
 }
 
@@ -82,11 +80,11 @@ func (f *serveFlags) configure(cmd *cobra.Command) (*config.Config, error) {
 	case f.config.path == "" && len(f.shards) == 0:
 		return nil, errors.New("nothing to serve: give --config or --shards, or try ringproxy demo")
 	case f.config.path == "" || given("shards") && !given("config"):
-		return flagConfig(f.listen, f.admin, f.protocol, f.shards)
+		return f.flagConfig()
 	case len(f.shards) > 0 && given("shards") == given("config"):
 		return nil, errors.New("give either --config or --shards, not both")
-	case given("listen") || given("protocol"):
-		return nil, errors.New("--listen and --protocol go with --shards; with --config, set them in the file")
+	case given("listen") || given("protocol") || given("open"):
+		return nil, errors.New("--listen, --protocol and --open go with --shards; with --config, set them in the file")
 	}
 	cfg, err := f.config.load()
 	if err != nil {
@@ -96,52 +94,34 @@ func (f *serveFlags) configure(cmd *cobra.Command) (*config.Config, error) {
 	return resolveFlags(cfg)
 }
 
-func flagConfig(listen, admin, protocol string, addrs []string) (*config.Config, error) {
-	pool := config.Pool{Listen: listen, Protocol: protocol}
-	for _, addr := range addrs {
+func (f *serveFlags) flagConfig() (*config.Config, error) {
+	pool := config.Pool{Listen: f.listen, Protocol: f.protocol, Open: f.open}
+	for _, addr := range f.shards {
 		pool.Shards = append(pool.Shards, config.Shard{Addr: strings.TrimSpace(addr)})
 	}
-	return resolveFlags(&config.Config{Admin: config.Admin{Listen: admin}, Pools: map[string]config.Pool{flagPool: pool}})
+	return resolveFlags(&config.Config{Admin: config.Admin{Listen: f.admin}, Pools: map[string]config.Pool{flagPool: pool}})
 }
 
 // resolveFlags words a configuration's problems in terms of the flags that made it.
 func resolveFlags(cfg *config.Config) (*config.Config, error) {
 	cfg, err := cfg.Resolve()
 	if err != nil {
-		asFlags := strings.NewReplacer("pools."+flagPool+".", "--", "admin.listen", "--admin", "].addr", "]")
+		asFlags := strings.NewReplacer("pools."+flagPool+".", "--", "admin.listen", "--admin", "].addr", "]", "add users, or say open: true", "use a file with users, or give --open")
 		return nil, errors.New(asFlags.Replace(err.Error()))
 	}
 	return cfg, nil
 }
 
-func newLogger(w io.Writer, level slog.Level) *slog.Logger {
-	return slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: level}))
-}
-
-func catchSignals() <-chan os.Signal {
-	signals := make(chan os.Signal, 4)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	return signals
-}
-
-// serve runs a proxy until a signal stops it. A second signal cuts the drain short.
-func serve(signals <-chan os.Signal, cfg *config.Config, log *slog.Logger, bound func(*proxy.Proxy)) error {
-	p, err := proxy.New(cfg, proxy.WithLogger(log))
-	if err != nil {
-		return fmt.Errorf("cannot start: %w", err)
+func (f *serveFlags) logger(w io.Writer) (*slog.Logger, error) {
+	var level slog.Level
+	if level.UnmarshalText([]byte(f.logLevel)) != nil {
+		return nil, errors.New("--log-level must be debug, info, warn or error")
 	}
-	bound(p)
-	go func() {
-		for <-signals == syscall.SIGHUP {
-			log.Warn("SIGHUP ignored: restart the proxy to change its configuration")
-		}
-		log.Info("shutting down")
-		ctx, cancel := context.WithTimeout(context.Background(), drainTime)
-		defer cancel()
-		go func() { <-signals; cancel() }()
-		if err := p.Shutdown(ctx); err != nil {
-			log.Warn("clients were dropped before all their requests were answered")
-		}
-	}()
-	return p.Serve()
+	switch options := (&slog.HandlerOptions{Level: level}); f.logFormat {
+	case "text":
+		return slog.New(slog.NewTextHandler(w, options)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(w, options)), nil
+	}
+	return nil, errors.New("--log-format must be text or json")
 }

@@ -22,6 +22,7 @@ type Endpoint struct {
 	Network        string // "tcp" or "unix"
 	Address        string
 	User, Password string
+	TLS            bool
 }
 
 // String leaves out the credentials.
@@ -40,7 +41,7 @@ func ParseListen(addr string) (Endpoint, error) {
 }
 
 // Parse reads a server's address: host:port, a unix socket's path,
-// redis://[[user]:password@]host[:port] or unix://[[user]:password@]/path.
+// redis[s]://[[user]:password@]host[:port] or unix://[[user]:password@]/path.
 func Parse(addr string) (e Endpoint, err error) {
 	if strings.Contains(addr, "://") {
 		e, err = parseURL(addr)
@@ -66,8 +67,8 @@ func parseURL(addr string) (e Endpoint, err error) {
 	switch {
 	case u.Scheme == "unix":
 		e, err = socket(u.Host + u.Path)
-	case u.Scheme != "redis":
-		return e, fmt.Errorf("the scheme %q is not supported; use redis:// or unix://", u.Scheme)
+	case u.Scheme != "redis" && u.Scheme != "rediss":
+		return e, fmt.Errorf("the scheme %q is not supported; use redis://, rediss:// or unix://", u.Scheme)
 	case u.Path != "" && u.Path != "/" && u.Path != "/0":
 		return e, errors.New("a shard's URL takes no database; clients choose theirs with SELECT")
 	case u.Port() == "":
@@ -75,7 +76,7 @@ func parseURL(addr string) (e Endpoint, err error) {
 	default:
 		e, err = hostPort(u.Host)
 	}
-	if err != nil || u.User == nil {
+	if e.TLS = u.Scheme == "rediss"; err != nil || u.User == nil {
 		return e, err
 	}
 	password, ok := u.User.Password()

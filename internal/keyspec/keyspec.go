@@ -14,6 +14,7 @@ const (
 	Write Flags = 1 << iota
 	Blocking
 	Hidden
+	ReadOnly
 )
 
 // A Command describes a command, or a subcommand named like "object|encoding".

@@ -14,7 +14,7 @@ import (
 func source(c Command) string {
 	text := fmt.Sprintf("{Name: %q, Arity: %d", c.Name, c.Arity)
 	var flags, specs []string
-	for i, name := range []string{"Write", "Blocking", "Hidden"} {
+	for i, name := range []string{"Write", "Blocking", "Hidden", "ReadOnly"} {
 		if c.Flags&(1<<i) != 0 {
 			flags = append(flags, name)
 		}

@@ -57,6 +57,9 @@ func parseCommand(entry resp.Value) (Command, bool) {
 	if has(flags, "write") {
 		c.Flags |= Write
 	}
+	if has(flags, "readonly") {
+		c.Flags |= ReadOnly
+	}
 	if has(flags, "blocking") {
 		c.Flags |= Blocking
 	}

@@ -39,6 +39,9 @@ func (p *Buffers) Get(n int) []byte {
 	return b
 }
 
+// Trim lets go of the spare memory.
+func (p *Buffers) Trim() { *p = Buffers{} }
+
 // Copy returns a slice with b's content that outlives b, and can be given to Put.
 func (p *Buffers) Copy(b []byte) []byte {
 	if len(b) > MaxReused {

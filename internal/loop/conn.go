@@ -24,6 +24,8 @@ type socket interface {
 	// send writes what it can of the outbox without blocking, and arranges for
 	// Conn.flush to be called again if any is left.
 	send(out *outbox) (n int, err error)
+	// pause stops or resumes reading.
+	pause(paused bool)
 	// endOutput sends the end of the stream, and reports whether the peer has
 	// all that came before it.
 	endOutput() bool
@@ -45,6 +47,7 @@ type Conn struct {
 
 	dirty, resumed bool // listed in the loop's queue of that name
 	offering       bool // the handler is looking at the input
+	paused         bool
 	closed         bool
 }
 
@@ -85,6 +88,14 @@ func (c *Conn) Resume() {
 	if !c.resumed {
 		c.resumed = true
 		c.loop.resumed = append(c.loop.resumed, c)
+	}
+}
+
+// SetPaused stops or resumes reading from the socket.
+func (c *Conn) SetPaused(paused bool) {
+	if paused != c.paused && c.sock != nil {
+		c.paused = paused
+		c.sock.pause(paused)
 	}
 }
 
@@ -139,26 +150,31 @@ func (c *Conn) filled(n int) {
 	}
 	c.in.discard(&c.loop.Buffers, kept)
 	in := c.loop.scratch[:kept+n]
-	if rest := in[c.offer(in):]; len(rest) > 0 {
+	if rest := in[c.offer(in):]; len(rest) > 0 && !c.closed {
 		c.in.buf = c.loop.Buffers.Copy(rest)
 	}
 }
 
-func (c *Conn) offerBacklog() { c.in.discard(&c.loop.Buffers, c.offer(c.in.bytes())) }
+func (c *Conn) offerBacklog() {
+	used := c.offer(c.in.bytes())
+	if c.closed {
+		used = len(c.in.bytes())
+	}
+	c.in.discard(&c.loop.Buffers, used)
+}
 
 func (c *Conn) offer(in []byte) (used int) {
+	defer c.loop.contain(c)
 	if !c.closed {
 		c.offering = true
 		used = c.handler.Received(in)
 		c.offering = false
 	}
-	if c.closed {
-		return len(in)
-	}
 	return used
 }
 
 func (c *Conn) ended(err error) {
+	defer c.loop.contain(c)
 	if err != io.EOF { //nolint:errorlint // drivers report the end of input as io.EOF itself
 		c.dropSocket(true)
 	}
@@ -168,6 +184,7 @@ func (c *Conn) ended(err error) {
 }
 
 func (c *Conn) flush() {
+	defer c.loop.contain(c)
 	if c.out.size == 0 {
 		return
 	}

@@ -46,6 +46,8 @@ const scratchSize = 64 << 10
 type Loop struct {
 	// Buffers is the loop's store of spare memory.
 	Buffers Buffers
+	// OnPanic may be set before Run.
+	OnPanic PanicFunc
 
 	poller   poller
 	epoch    time.Time
@@ -124,7 +126,7 @@ func (l *Loop) Post(f func()) bool {
 // Call is Post that waits for f to return. It must not be used on the loop.
 func (l *Loop) Call(f func()) bool {
 	done := make(chan struct{})
-	if !l.Post(func() { f(); close(done) }) {
+	if !l.Post(func() { defer close(done); f() }) {
 		return false
 	}
 	<-done
@@ -147,7 +149,7 @@ func (l *Loop) runPosted() {
 	l.posted = nil
 	l.mu.Unlock()
 	for _, f := range posted {
-		f()
+		l.run(f)
 	}
 }
 

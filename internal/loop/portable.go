@@ -56,12 +56,13 @@ const (
 // The writer stands in for the kernel's send buffer: what it has taken counts as
 // sent.
 type pump struct {
-	nc      net.Conn
-	conn    *Conn
-	batches chan []byte
-	taken   chan struct{} // the loop is done with the reader's buffer
-	writing bool
-	closed  bool
+	nc          net.Conn
+	conn        *Conn
+	batches     chan []byte
+	taken       chan struct{} // the loop is done with the reader's buffer
+	readerWaits bool
+	writing     bool
+	closed      bool
 
 	outputEnded time.Time
 }
@@ -79,7 +80,8 @@ func (p *pump) readAll() {
 	var err error
 	deliver := func() {
 		p.deliver(buf[:n], err)
-		p.taken <- struct{}{}
+		p.readerWaits = true
+		p.pause(p.conn.paused && !p.closed)
 	}
 	for err == nil {
 		n, err = p.nc.Read(buf)
@@ -87,6 +89,13 @@ func (p *pump) readAll() {
 			return
 		}
 		<-p.taken
+	}
+}
+
+func (p *pump) pause(paused bool) {
+	if !paused && p.readerWaits {
+		p.readerWaits = false
+		p.taken <- struct{}{}
 	}
 }
 
@@ -149,12 +158,17 @@ func (p *pump) send(out *outbox) (int, error) {
 
 func (p *pump) close(abort bool) {
 	p.closed = true
+	p.pause(false)
 	close(p.batches)
 	if !abort {
 		_ = p.nc.SetWriteDeadline(time.Now().Add(pumpLinger))
 		return
 	}
-	if tcp, ok := p.nc.(*net.TCPConn); ok {
+	nc := p.nc
+	if wrapper, ok := nc.(interface{ NetConn() net.Conn }); ok {
+		nc = wrapper.NetConn()
+	}
+	if tcp, ok := nc.(*net.TCPConn); ok {
 		_ = tcp.SetLinger(0)
 	}
 	// The writer closes the connection; here that could block the loop.

@@ -14,6 +14,7 @@ type rawSocket struct {
 	conn     *Conn
 	fd       int
 	interest uint32
+	atEOF    bool
 }
 
 func (s *rawSocket) serve(events uint32) {
@@ -22,7 +23,8 @@ func (s *rawSocket) serve(events uint32) {
 	}
 	switch {
 	case events&^unix.EPOLLOUT == 0:
-	case s.interest&unix.EPOLLIN != 0:
+	case s.conn.paused && events&(unix.EPOLLHUP|unix.EPOLLERR) == 0:
+	case !s.atEOF:
 		s.receive()
 	default: // a hang-up or an error, after the input had ended
 		s.conn.ended(unix.EPIPE)
@@ -40,6 +42,7 @@ func (s *rawSocket) receive() {
 	case n > 0:
 		s.conn.filled(int(n))
 	default:
+		s.atEOF = true
 		err := s.want(s.interest &^ unix.EPOLLIN)
 		if err == nil {
 			err = io.EOF
@@ -80,6 +83,14 @@ func (s *rawSocket) write(pieces [][]byte) (int, unix.Errno) {
 	n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
 	clear(iovecs)
 	return int(n), errno
+}
+
+func (s *rawSocket) pause(paused bool) {
+	interest := s.interest &^ unix.EPOLLIN
+	if !paused && !s.atEOF {
+		interest |= unix.EPOLLIN
+	}
+	_ = s.want(interest) // changing a registered descriptor needs no memory
 }
 
 func (s *rawSocket) want(interest uint32) error {

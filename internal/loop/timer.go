@@ -41,7 +41,7 @@ func (l *Loop) runTimers() {
 	for len(l.timers) > 0 && l.timers[0].when <= l.now {
 		t := l.timers[0]
 		t.Stop()
-		t.fire()
+		l.run(t.fire)
 	}
 }
 

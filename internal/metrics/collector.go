@@ -4,6 +4,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
+// A Snapshot is the process's state at the time of a scrape.
+type Snapshot struct {
+	Pools                  []Report
+	ClientMemory           int64
+	Reloads, FailedReloads uint64
+}
+
 // A Report is one pool's state at the time of a scrape.
 type Report struct {
 	Name        string
@@ -14,9 +21,9 @@ type Report struct {
 
 // A ShardReport is what is known of a shard beside its counters.
 type ShardReport struct {
-	Name  string
-	Up    bool
-	Share float64
+	Name        string
+	Up, Ejected bool
+	Share       float64
 }
 
 // A family is a metric's name, help, type and labels.
@@ -37,8 +44,10 @@ const (
 
 // No family has both a command and a shard label.
 var (
-	buildInfo = define(gauge, "build_info", "The running version, as a label.", "version")
-	ringInfo  = define(gauge, "ring_info", "The placement's fingerprint, equal on proxies that agree.", "pool", "fingerprint")
+	buildInfo    = define(gauge, "build_info", "The running version, as a label.", "version")
+	clientMemory = define(gauge, "client_memory_bytes", "Requests and replies held for clients, as limits.memory counts them.")
+	reloads      = define(counter, "reloads_total", "Reloads of the configuration.", "result")
+	ringInfo     = define(gauge, "ring_info", "The placement's fingerprint, equal on proxies that agree.", "pool", "fingerprint")
 
 	requests      = define(counter, "requests_total", "Client requests answered.", "pool", "command")
 	duration      = define(histogram, "request_duration_seconds", "Time from dispatching a request to having its reply.", "pool", "command")
@@ -50,6 +59,7 @@ var (
 	blocked       = define(gauge, "blocked_clients", "Clients waiting in a blocking command.", "pool")
 	subscribers   = define(gauge, "subscribed_clients", "Clients with a subscription.", "pool")
 	accepted      = define(counter, "client_connections_accepted_total", "Client connections accepted.", "pool")
+	dropped       = define(counter, "clients_dropped_total", "Clients that the proxy closed or refused.", "pool", "reason")
 	clientRead    = define(counter, "client_received_bytes_total", "Bytes received from clients.", "pool")
 	clientWritten = define(counter, "client_sent_bytes_total", "Bytes sent to clients.", "pool")
 
@@ -57,6 +67,7 @@ var (
 	shardDuration = define(histogram, "shard_request_duration_seconds", "Time from queueing a request for a shard to its reply or failure.", "pool", "shard")
 	shardErrors   = define(counter, "shard_errors_total", "Requests that a shard failed or answered with an error.", "pool", "shard", "reason")
 	shardUp       = define(gauge, "shard_up", "1 if the shard answers, else 0.", "pool", "shard")
+	shardEjected  = define(gauge, "shard_ejected", "1 if the shard's keys go to their successors, else 0.", "pool", "shard")
 	shardShare    = define(gauge, "shard_ring_share", "The fraction of the ring that the shard owns.", "pool", "shard")
 	shardLinks    = define(gauge, "shard_links", "Links open to the shard.", "pool", "shard")
 	shardLeases   = define(gauge, "shard_leases", "Private links in use to the shard.", "pool", "shard")
@@ -65,10 +76,10 @@ var (
 	shardWritten  = define(counter, "shard_sent_bytes_total", "Bytes sent to the shard.", "pool", "shard")
 )
 
-// A Collector gives Prometheus the reports that it fetches at each scrape.
+// A Collector gives Prometheus the snapshot that it fetches at each scrape.
 type Collector struct {
-	Version string
-	Reports func() []Report
+	Version  string
+	Snapshot func() Snapshot
 }
 
 // Describe sends nothing: which families exist depends on the traffic.
@@ -78,7 +89,11 @@ func (Collector) Describe(chan<- *prometheus.Desc) {}
 func (c Collector) Collect(ch chan<- prometheus.Metric) {
 	out := emitter(ch)
 	out.value(buildInfo, 1, c.Version)
-	for _, r := range c.Reports() {
+	now := c.Snapshot()
+	out.value(clientMemory, float64(now.ClientMemory))
+	out.value(reloads, float64(now.Reloads), "applied")
+	out.value(reloads, float64(now.FailedReloads), "refused")
+	for _, r := range now.Pools {
 		out.pool(r)
 		for _, shard := range r.Shards {
 			out.shard(r.Name, shard, r.Counters.Shard(shard.Name))
@@ -99,6 +114,9 @@ func (e emitter) pool(r Report) {
 	e.value(accepted, float64(c.Accepted), r.Name)
 	e.value(clientRead, float64(c.Traffic.Read), r.Name)
 	e.value(clientWritten, float64(c.Traffic.Written), r.Name)
+	for reason, n := range c.Dropped {
+		e.value(dropped, float64(n), r.Name, Drop(reason).String())
+	}
 	for reason, n := range c.Total().Errors {
 		e.value(poolErrors, float64(n), r.Name, Reason(reason).String())
 	}
@@ -114,11 +132,9 @@ func (e emitter) pool(r Report) {
 }
 
 func (e emitter) shard(pool string, r ShardReport, s *Shard) {
-	up := 0.0
-	if r.Up {
-		up = 1
-	}
-	e.value(shardUp, up, pool, r.Name)
+	truth := map[bool]float64{true: 1}
+	e.value(shardUp, truth[r.Up], pool, r.Name)
+	e.value(shardEjected, truth[r.Ejected], pool, r.Name)
 	e.value(shardShare, r.Share, pool, r.Name)
 	e.value(shardRequests, float64(s.Requests), pool, r.Name)
 	e.latency(shardDuration, &s.Series, pool, r.Name)

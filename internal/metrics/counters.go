@@ -24,15 +24,39 @@ const (
 	UnknownCommand
 	BadRequest
 	ProtocolError
+	Denied
 	numReasons
 )
 
 var reasonNames = [numReasons]string{
 	"shard_down", "shard_lost", "shard_error", "cross_shard",
-	"refused", "unknown_command", "bad_request", "protocol_error",
+	"refused", "unknown_command", "bad_request", "protocol_error", "denied",
 }
 
 func (r Reason) String() string { return reasonNames[r] }
+
+// A Drop says why the proxy closed or refused a client.
+type Drop uint8
+
+// The causes. Most are named after the limit that was passed.
+const (
+	ClientLimit Drop = iota
+	RequestLimit
+	ReplyLimit
+	MessageLimit
+	MemoryLimit
+	LoginTimeout
+	TLSHandshake
+	HTTPRequest
+	Panic
+	numDrops
+)
+
+var dropNames = [numDrops]string{
+	"clients", "client_requests", "client_replies", "client_messages", "memory", "login_timeout", "tls_handshake", "http", "panic",
+}
+
+func (d Drop) String() string { return dropNames[d] }
 
 // Unknown is the command under which anything unrecognised is counted, so that
 // clients cannot create label values.
@@ -106,6 +130,7 @@ type Pool struct {
 	Subscribers  int    // of those, with a subscription
 	Tracking     int    // of those, with client-side caching
 	Accepted     uint64 // ever connected
+	Dropped      [numDrops]uint64
 }
 
 // NewPool returns counters that are all zero.
@@ -157,6 +182,9 @@ func (p *Pool) Add(other *Pool) {
 	p.Subscribers += other.Subscribers
 	p.Tracking += other.Tracking
 	p.Accepted += other.Accepted
+	for i, n := range other.Dropped {
+		p.Dropped[i] += n
+	}
 }
 
 func addTraffic(sum *loop.Traffic, t loop.Traffic) {

@@ -7,10 +7,13 @@ import (
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
+// An allowList names commands as the table does.
+type allowList []string
+
 // allows reports whether the operator has listed the command or its parent.
-func (o Options) allows(name string) bool {
+func (l allowList) allows(name string) bool {
 	parent, _, _ := strings.Cut(name, "|")
-	return slices.Contains(o.Allow, name) || slices.Contains(o.Allow, parent)
+	return slices.Contains(l, name) || slices.Contains(l, parent)
 }
 
 // open gives a refused command the rule that it has once it is allowed.
@@ -32,7 +35,7 @@ func (r *request) passOn() {
 	switch {
 	case r.cmd.Name == "debug" && len(r.args) == 3 && slices.ContainsFunc(keyedDebug, is):
 		r.sendTo(r.locate(r.args[2]))
-	case r.cmd.Name == "swapdb" && r.w.Layout.HasDatabasePins():
+	case r.cmd.Name == "swapdb" && r.client.Layout.HasDatabasePins():
 		r.refuseBecause("pins put the databases on different shards")
 	case r.cmd.reported:
 		r.ask(r.dbShards(), (*fanout).mergeAllowed)

@@ -62,7 +62,7 @@ func (r *request) execute(tx *transaction) {
 		return
 	}
 	shards := b.place()
-	if len(shards) > 1 && (r.watch.link != nil || !r.w.service.opts.Emulate) {
+	if len(shards) > 1 && (r.watch.link != nil || !r.emulates()) {
 		crossShard(r.call, "the transaction's keys live on "+r.nameBoth(shards[0], shards[1]))
 		return
 	}
@@ -122,7 +122,7 @@ func (b *batch) run(i int) {
 func (b *batch) place() (shards []int) {
 	previous := -1
 	if link := b.s.watch.link; link != nil {
-		previous = link.Shard()
+		previous = b.s.shardOf(link)
 		shards, b.byShard = []int{previous}, [][]item{nil}
 	} else if first := slices.IndexFunc(b.items, func(it item) bool { return !it.floats }); first >= 0 {
 		previous = b.items[first].shard
@@ -166,7 +166,7 @@ func (b *batch) sendBlock(link *relay.Link, items []item, f *fanout) {
 		it.script.loadOn(link)
 	}
 	b.s.tracking.announce(link)
-	blk := b.s.openBlock(link, f, f.call, f.addPart(link.Shard()))
+	blk := b.s.openBlock(link, f, f.call, f.addPart(b.s.shardOf(link)))
 	for _, it := range items {
 		blk.add(it.wire)
 	}

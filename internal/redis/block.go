@@ -36,7 +36,7 @@ type block struct {
 }
 
 func (s *session) openBlock(link *relay.Link, to relay.Receiver, call *relay.Call, part int) *block {
-	b := &block{link: link, shard: s.w.Layout.Shards[link.Shard()].Name, to: to, call: call, part: part}
+	b := &block{link: link, shard: link.Shard().Name, to: to, call: call, part: part}
 	link.Send(commandMulti, b, nil, partMulti)
 	return b
 }

@@ -103,7 +103,7 @@ func (s *session) describe() []byte {
 		"user=%s redir=%d resp=%d lib-name=%s lib-ver=%s\n",
 		c.ID, c.Addr, c.LocalAddr, s.name, (now-c.Since)/time.Second, (now-c.Active)/time.Second, s.flags(), s.db,
 		subs[channelKind], subs[patternKind], subs[shardKind], queued,
-		requests, replies, requests+replies, last, defaultUser, s.redirection(), s.version, s.libName, s.libVersion)
+		requests, replies, requests+replies, last, s.user, s.redirection(), s.version, s.libName, s.libVersion)
 }
 
 func (s *session) flags() (letters string) {

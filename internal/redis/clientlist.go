@@ -105,7 +105,7 @@ func killFilters(self *session, options [][]byte) (filters []filter, problem str
 			skipSelf = resp.Is(pair[1], "yes")
 			continue
 		}
-		next, problem := killFilter(pair[0], pair[1])
+		next, problem := self.killFilter(pair[0], pair[1])
 		if problem != "" {
 			return nil, problem
 		}
@@ -114,7 +114,7 @@ func killFilters(self *session, options [][]byte) (filters []filter, problem str
 	return append(filters, func(s *session) bool { return s != self || !skipSelf }), ""
 }
 
-func killFilter(option, arg []byte) (f filter, problem string) {
+func (s *session) killFilter(option, arg []byte) (f filter, problem string) {
 	text := string(arg)
 	switch {
 	case resp.Is(option, "id"):
@@ -131,10 +131,10 @@ func killFilter(option, arg []byte) (f filter, problem string) {
 		return typeFilter(arg)
 	case !resp.Is(option, "user"):
 		return nil, errSyntax
-	case text != defaultUser:
+	case text != defaultUser && s.findUser(text) < 0:
 		return nil, "ERR No such user " + resp.Quote(arg, maxQuoted)
 	}
-	return func(*session) bool { return true }, ""
+	return func(s *session) bool { return s.user == text }, ""
 }
 
 func typeFilter(arg []byte) (f filter, problem string) {

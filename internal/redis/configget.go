@@ -55,7 +55,7 @@ func (r *request) configGet() {
 func (f *fanout) settings() map[string]string {
 	settings := map[string]string{}
 	var limits []string
-	opened := f.w.service.opts.allows("config|get")
+	opened := f.w.facts.allow.allows("config|get")
 	for _, p := range slices.Backward(f.parts) {
 		for name, value := range p.reply.Pairs() {
 			if publicSetting.Match(name.Text()) || opened && !secretSetting.Match(name.Text()) {

@@ -6,12 +6,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/resp"
-)
-
-const (
-	defaultUser  = "default"
-	errWrongPass = "WRONGPASS invalid username-password pair or user is disabled."
 )
 
 var (
@@ -36,8 +32,6 @@ func (r *request) ping() {
 func (r *request) echo() { r.reply(resp.AppendBulk(r.w.out, r.args[1])) }
 
 func (r *request) role() { r.call.Finish(replyRole) }
-
-func (r *request) whoami() { r.reply(resp.AppendBulk(r.w.out, defaultUser)) }
 
 func (r *request) time() {
 	now := time.Now()
@@ -79,30 +73,13 @@ func (r *request) selectDB() {
 
 func (r *request) reset() {
 	r.dropState()
+	if !r.client.Untrusted { // or it could put its deadline off for ever
+		r.logOut()
+	}
 	r.setMode(0, resp.V2)
 	r.call.Quiet = r.call.Quiet && r.replies != repliesOff // a skipped reply stays skipped
 	r.name, r.replies = "", repliesOn
 	r.call.Finish(replyReset)
-}
-
-func (r *request) auth() {
-	switch {
-	case len(r.args) > 3:
-		r.reject(errSyntax)
-	case len(r.args) == 2:
-		r.reject("ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?")
-	case r.login(r.args[1]):
-		r.ok()
-	}
-}
-
-// login answers the request and reports false if the user may not log in.
-func (r *request) login(user []byte) bool {
-	if string(user) != defaultUser {
-		r.reject(errWrongPass)
-		return false
-	}
-	return true
 }
 
 func (r *request) hello() {
@@ -121,6 +98,11 @@ func (r *request) hello() {
 			return
 		}
 	}
+	if r.client.Untrusted {
+		fail(r.call, metrics.Denied, "NOAUTH HELLO must be called with the client already authenticated, otherwise the "+
+			"HELLO AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time")
+		return
+	}
 	r.setMode(r.db, version)
 
 	out := version.AppendMap(r.w.out, 7)
@@ -138,7 +120,7 @@ func (r *request) helloOptions(options [][]byte) (ok bool) {
 	for ok = true; ok && len(options) > 0; {
 		switch {
 		case resp.Is(options[0], "auth") && len(options) >= 3:
-			ok, options = r.login(options[1]), options[3:]
+			ok, options = r.login(options[1], options[2]), options[3:]
 		case resp.Is(options[0], "setname") && len(options) >= 2:
 			ok, options = r.setLabel(&r.name, options[1], "Client names"), options[2:]
 		default:

@@ -157,7 +157,7 @@ func (e *emulation) apply(f *fanout) {
 }
 
 func whenEmulating(s *session, args [][]byte) bool {
-	return s.w.service.opts.Emulate && len(args) == 3 && s.locate(args[1]) != s.locate(args[2])
+	return s.emulates() && len(args) == 3 && s.locate(args[1]) != s.locate(args[2])
 }
 
 // renameAcross copies the source and then removes it, unless it has changed since
@@ -165,7 +165,7 @@ func whenEmulating(s *session, args [][]byte) bool {
 func (r *request) renameAcross(keys []int) {
 	s, call, e := r.session, r.call, r.newEmulation(keys, lastKey)
 	source := e.lenders[0]
-	link, failure := s.w.Lease(source.shard, modeOf(s.db, s.version), errand{})
+	link, failure := s.w.Lease(s.client.Layout.Shards[source.shard], modeOf(s.db, s.version), errand{})
 	if failure != nil {
 		passError(call, failure.Reply, failure)
 		return

@@ -38,19 +38,34 @@ type facts struct {
 	// make a shard close a link that other clients share.
 	maxBulk int
 	table   *table
+	allow   allowList
 }
 
+// Allow sets the commands to pass on though they are refused by default.
+func (s *Service) Allow(names []string) { s.revise(func() bool { s.allow = names; return true }) }
+
 func (s *Service) learn(shard string, learnt shardFacts) {
+	s.revise(func() bool {
+		changed := !reflect.DeepEqual(s.byShard[shard], learnt)
+		s.byShard[shard] = learnt
+		return changed
+	})
+}
+
+func (s *Service) forget(shard string) {
+	s.revise(func() bool { delete(s.byShard, shard); return true })
+}
+
+func (s *Service) revise(change func() bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !reflect.DeepEqual(s.byShard[shard], learnt) {
-		s.byShard[shard] = learnt
-		s.facts.Store(combineFacts(s.byShard, s.opts))
+	if change() {
+		s.facts.Store(combineFacts(s.byShard, s.allow))
 	}
 }
 
-func combineFacts(byShard map[string]shardFacts, opts Options) *facts {
-	f := &facts{maxBulk: resp.MaxBulk}
+func combineFacts(byShard map[string]shardFacts, allow allowList) *facts {
+	f := &facts{maxBulk: resp.MaxBulk, allow: allow}
 	var commands []keyspec.Command
 	for _, name := range slices.Sorted(maps.Keys(byShard)) {
 		shard := byShard[name]
@@ -63,7 +78,7 @@ func combineFacts(byShard map[string]shardFacts, opts Options) *facts {
 	}
 	f.release = cmp.Or(f.release, release{7, 0, 0})
 	f.databases, f.databasesKnown = cmp.Or(f.databases, 16), f.databases > 0
-	f.table = newTable(commands, opts)
+	f.table = newTable(commands, allow)
 	return f
 }
 

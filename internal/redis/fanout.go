@@ -132,7 +132,7 @@ func (f *fanout) passFailure() bool {
 	return passError(f.call, bad.reply, bad.failure)
 }
 
-func (f *fanout) shardName(p part) string { return f.w.Layout.Shards[p.shard].Name }
+func (f *fanout) shardName(p part) string { return f.client.Layout.Shards[p.shard].Name }
 
 // unexpected answers the call when a part's reply cannot be merged.
 func (f *fanout) unexpected(p part) {
@@ -142,11 +142,11 @@ func (f *fanout) unexpected(p part) {
 // A shardRange is the shards from first up to end.
 type shardRange struct{ first, end int }
 
-func (s *session) allShards() shardRange { return shardRange{0, len(s.w.Layout.Shards)} }
+func (s *session) allShards() shardRange { return shardRange{0, len(s.client.Layout.Shards)} }
 
 // dbShards is the shards that can have keys of the session's database.
 func (s *session) dbShards() shardRange {
-	if home, ok := s.w.Layout.Home(s.db); ok {
+	if home, ok := s.client.Layout.Home(s.db); ok {
 		return shardRange{home, home + 1}
 	}
 	return s.allShards()

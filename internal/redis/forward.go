@@ -22,23 +22,23 @@ func (r *request) forward() {
 	}
 }
 
-func (r *request) forwardAnywhere() { r.sendTo(r.w.Layout.AnyUp()) }
+func (r *request) forwardAnywhere() { r.sendTo(r.client.Layout.AnyUp()) }
 
 // forwardHome is for commands that are safe only where one shard has every key.
 func (r *request) forwardHome() {
-	if shard, ok := r.w.Layout.Home(r.db); ok {
+	if shard, ok := r.client.Layout.Home(r.db); ok {
 		r.sendTo(shard)
 	} else {
 		r.refuse()
 	}
 }
 
-func (s *session) locate(key []byte) int { return s.w.Layout.Locate(s.db, key) }
+func (s *session) locate(key []byte) int { return s.client.Layout.Locate(s.db, key) }
 
 // locateKey is locate for the i-th of the positions that a keyFinder gave.
 func (r *request) locateKey(keys []int, i int) int {
 	if i == len(keys)-1 {
-		return r.w.Layout.Locate(r.lastKeyDB, r.args[keys[i]])
+		return r.client.Layout.Locate(r.lastKeyDB, r.args[keys[i]])
 	}
 	return r.locate(r.args[keys[i]])
 }
@@ -57,7 +57,7 @@ func (r *request) owner() (shard int, ok bool) {
 		return 0, false
 	}
 	if len(keys) == 0 {
-		shard, home := r.w.Layout.Home(r.db)
+		shard, home := r.client.Layout.Home(r.db)
 		if !home {
 			r.batch.float()
 		}
@@ -74,7 +74,7 @@ func (r *request) owner() (shard int, ok bool) {
 }
 
 func (r *request) spans(keys []int, shard, other int) {
-	permitted := r.w.service.opts.Emulate || r.cmd.pops != ""
+	permitted := r.emulates() || r.cmd.pops != ""
 	// All the emulations but XREAD's take several round trips, which a transaction cannot.
 	possible := r.cmd.across != nil && !r.pinnedToKeys && (r.batch == nil || r.cmd.Name == "xread")
 	if permitted && possible {
@@ -85,7 +85,7 @@ func (r *request) spans(keys []int, shard, other int) {
 }
 
 func (s *session) nameBoth(a, b int) string {
-	return "shards '" + s.w.Layout.Shards[a].Name + "' and '" + s.w.Layout.Shards[b].Name + "'"
+	return "shards '" + s.client.Layout.Shards[a].Name + "' and '" + s.client.Layout.Shards[b].Name + "'"
 }
 
 func crossShard(call *relay.Call, problem string) {
@@ -99,7 +99,11 @@ func (r *request) sendTo(shard int) {
 	if r.cmd.lookup {
 		part = partLookup
 	}
-	r.send(shard, r.wire, r.w, r.call, part)
+	if link := r.replicaLink(shard); link != nil {
+		link.Send(r.wire, r.w, r.call, part)
+	} else {
+		r.send(shard, r.wire, r.w, r.call, part)
+	}
 }
 
 // Receive implements relay.Receiver.

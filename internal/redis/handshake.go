@@ -29,12 +29,20 @@ func mustSucceed(args ...string) relay.Step {
 	return relay.Step{Request: resp.Command(args...), Check: func(reply []byte) error { return checkGreeting(args[0], reply) }}
 }
 
-func (w *worker) Handshake(shard *topology.Shard, mode relay.Mode) (steps []relay.Step) {
-	switch e := shard.Endpoint; {
-	case e.User != "":
-		steps = append(steps, mustSucceed("AUTH", e.User, e.Password))
-	case e.Password != "":
-		steps = append(steps, mustSucceed("AUTH", e.Password))
+func loginSteps(target topology.Target) []relay.Step {
+	switch {
+	case target.User != "":
+		return []relay.Step{mustSucceed("AUTH", target.User, target.Password)}
+	case target.Password != "":
+		return []relay.Step{mustSucceed("AUTH", target.Password)}
+	}
+	return nil
+}
+
+func (w *worker) Handshake(shard *topology.Shard, target topology.Target, mode relay.Mode) []relay.Step {
+	steps := loginSteps(target)
+	if shard.Master != "" {
+		steps = append(steps, relay.Step{Request: resp.Command("ROLE"), Check: func(reply []byte) error { return checkRole(shard, reply) }})
 	}
 	return append(append(steps, w.Switch(0, mode)...), mustSucceed("PING"))
 }

@@ -15,6 +15,7 @@ var commandInfo = resp.Command("INFO")
 // A report is INFO's text in the making, and what it is made from.
 type report struct {
 	w        *worker
+	client   *relay.Client
 	counters *metrics.Pool
 	shards   []map[string]string // the fields of each shard that answered
 	text     []byte
@@ -58,7 +59,7 @@ func (s infoSection) selected(names [][]byte) bool {
 // one dead shard must not keep them from the others.
 func (r *request) info() {
 	sections := slices.DeleteFunc(slices.Clone(infoSections), func(s infoSection) bool { return !s.selected(r.args[1:]) })
-	rep := &report{w: r.w, counters: metrics.NewPool()}
+	rep := &report{w: r.w, client: r.client, counters: metrics.NewPool()}
 	f := r.fanOut(func(f *fanout) {
 		for _, p := range f.parts {
 			if !p.failed() {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"net"
 	"os"
 	"runtime"
 	"slices"
@@ -26,7 +27,8 @@ func (r *report) server() {
 	r.line("arch_bits:%d", strconv.IntSize)
 	r.line("process_id:%d", os.Getpid())
 	r.line("run_id:%s", service.runID)
-	r.line("tcp_port:%d", service.opts.Port)
+	_, port, _ := net.SplitHostPort(r.client.LocalAddr) // a unix socket's is 0
+	r.line("tcp_port:%s", port)
 	r.line("server_time_usec:%d", time.Now().UnixMicro())
 	r.line("uptime_in_seconds:%d", uptime/time.Second)
 	r.line("uptime_in_days:%d", uptime/(24*time.Hour))
@@ -127,7 +129,7 @@ func (r *report) errorStats() {
 }
 
 func (r *report) proxy() {
-	layout := r.w.Layout
+	layout := r.client.Layout
 	r.line("ringproxy_version:%s", r.w.service.opts.Version)
 	r.line("ringproxy_pool:%s", r.w.service.opts.Pool)
 	r.line("ringproxy_fingerprint:%s", layout.Fingerprint)

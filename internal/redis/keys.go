@@ -51,7 +51,7 @@ func sortKeys(r *request, dst []int) ([]int, bool) {
 			if !isPattern {
 				continue
 			}
-			if !r.w.Layout.Confines(r.db, prefix) {
+			if !r.client.Layout.Confines(r.db, prefix) {
 				crossShard(r.call, "a BY or GET pattern with no hash tag before its * can name keys on any shard")
 				return dst, false
 			}

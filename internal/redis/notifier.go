@@ -7,6 +7,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // notifierLife is how long a notifier keeps its links once nobody waits. A job
@@ -26,7 +27,7 @@ type watchedKey struct {
 type notifier struct {
 	w      *worker
 	db     int
-	links  []*relay.Link
+	links  map[*topology.Shard]*relay.Link
 	queues map[watchedKey][]*poller // oldest first
 	idle   *loop.Timer
 	deaf   bool // a shard has refused tracking
@@ -35,14 +36,14 @@ type notifier struct {
 func (w *worker) notifier(db int) *notifier {
 	n := w.notifiers[db]
 	if n == nil {
-		n = &notifier{w: w, db: db, links: make([]*relay.Link, len(w.Layout.Shards)), queues: map[watchedKey][]*poller{}}
+		n = &notifier{w: w, db: db, links: map[*topology.Shard]*relay.Link{}, queues: map[watchedKey][]*poller{}}
 		n.idle = w.Loop.NewTimer(n.close)
 		w.notifiers[db] = n
 	}
 	return n
 }
 
-func (n *notifier) link(shard int) (*relay.Link, *relay.Failure) {
+func (n *notifier) link(shard *topology.Shard) (*relay.Link, *relay.Failure) {
 	if n.links[shard] == nil {
 		link, failure := n.w.Lease(shard, modeOf(n.db, resp.V3), n)
 		if failure != nil {
@@ -119,15 +120,13 @@ func (n *notifier) Pushed(_ *relay.Link, frame []byte) {
 
 // Lost implements relay.Holder.
 func (n *notifier) Lost(link *relay.Link) {
-	n.links[link.Shard()] = nil
+	delete(n.links, link.Shard())
 	n.wakeAll()
 }
 
 func (n *notifier) close() {
 	delete(n.w.notifiers, n.db)
 	for _, link := range n.links {
-		if link != nil {
-			link.Release()
-		}
+		link.Release()
 	}
 }

@@ -41,7 +41,7 @@ func TestTheCommandsPageMatchesTheTable(t *testing.T) {
 	page := pageHead
 	for _, section := range pageSections {
 		byNote := map[string][]string{}
-		for _, cmd := range newTable(nil, Options{}).all {
+		for _, cmd := range newTable(nil, nil).all {
 			if cmd.route == section.route && (cmd.subs == nil || cmd.Accepts(1)) {
 				byNote[cmd.note] = append(byNote[cmd.note], "`"+strings.ToUpper(strings.ReplaceAll(cmd.Name, "|", " "))+"`")
 			}
@@ -61,7 +61,7 @@ func TestTheCommandsPageMatchesTheTable(t *testing.T) {
 }
 
 func TestEveryRuleIsForACommand(t *testing.T) {
-	table := newTable(nil, Options{})
+	table := newTable(nil, nil)
 	for name := range rules {
 		cmd, parent := table.lookup(bytes.Split([]byte(name), []byte("|")))
 		if cmd == nil && (parent == nil || !strings.HasSuffix(name, "|*")) {

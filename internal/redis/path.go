@@ -1,6 +1,8 @@
 package redis
 
 import (
+	"slices"
+
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
@@ -24,18 +26,32 @@ func (s *session) privateLink(shard int) (*relay.Link, *relay.Failure) {
 	return s.client.Lease(shard, s)
 }
 
-// release gives back the lease on a shard, unless something still needs it.
-func (s *session) release(shard int) {
-	link := s.client.Leased(shard)
-	if link != nil && s.tracking == nil && s.watch.link != link && s.wait == nil {
+// release gives back a lease, unless something still needs it.
+func (s *session) release(link *relay.Link) {
+	if s.watch.link != link && s.wait == nil && !s.tracking.uses(link) {
 		link.Release()
 	}
 }
 
 func (s *session) releaseAll() {
-	for shard := range s.w.Layout.Shards {
-		s.release(shard)
+	for shard := range s.client.Layout.Shards {
+		if link := s.client.Leased(shard); link != nil {
+			s.release(link)
+		}
 	}
+}
+
+func (s *session) shardOf(link *relay.Link) int {
+	return slices.Index(s.client.Layout.Shards, link.Shard())
+}
+
+// replicaLink returns the link that the request may take in place of the client's
+// path, if any. A client that relies on the master's view of its reads has none.
+func (r *request) replicaLink(shard int) *relay.Link {
+	if !r.client.Layout.Config.Sentinel.ReplicaReads || !r.cmd.replicable || r.batch != nil || r.tracking != nil || r.watch.link != nil {
+		return nil
+	}
+	return r.client.ReplicaLink(shard)
 }
 
 // Pushed implements relay.Holder.

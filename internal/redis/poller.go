@@ -91,7 +91,7 @@ func (p *poller) look(expected int) {
 	})
 	for _, key := range p.keys {
 		shard := s.locate([]byte(key.name))
-		link, failure := s.w.notifier(s.db).link(shard)
+		link, failure := s.w.notifier(s.db).link(s.client.Layout.Shards[shard])
 		f.sendOn(shard, link, failure, resp.Command("TYPE", key.name))
 	}
 	f.done()

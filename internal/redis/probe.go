@@ -1,18 +1,15 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
-	"net"
 	"slices"
 	"strings"
 
-	goredis "github.com/redis/go-redis/v9"
-
 	"github.com/ringproxy/ringproxy/internal/keyspec"
-	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -21,7 +18,7 @@ import (
 const studyEvery = 10
 
 var (
-	errLoginRefused = errors.New("it refused the proxy's login; check the user and password in its addr")
+	errLoginRefused = errors.New("it refused the proxy's login; check its user and password")
 	errClusterNode  = errors.New("it is a Redis Cluster node; shards must be standalone servers")
 )
 
@@ -30,8 +27,7 @@ type probe struct {
 	service *Service
 	shard   *topology.Shard
 
-	conn         net.Conn
-	client       *goredis.Client
+	*control     // nil while it is not connected
 	runID        string
 	untilStudy   int
 	commandCount int64
@@ -44,73 +40,43 @@ func (s *Service) NewProbe(shard *topology.Shard) topology.Probe {
 }
 
 func (p *probe) Check(ctx context.Context) error {
-	reused := p.client != nil
-	err := p.attempt(ctx)
-	if err != nil && reused && ctx.Err() == nil {
-		// Losing an old connection says nothing about the shard.
-		err = p.attempt(ctx)
+	if p.control != nil && p.address == p.shard.Target().Address && p.ping(ctx) == nil {
+		return nil
+	}
+	// Losing an old connection says nothing about the shard.
+	p.disconnect()
+	err := p.connect(ctx)
+	if err == nil {
+		err = p.ping(ctx)
+	}
+	if err != nil {
+		p.disconnect()
 	}
 	return err
 }
 
 func (p *probe) Close() {
-	if p.client != nil {
-		_ = p.client.Close()
-		_ = p.conn.Close()
-		p.client = nil
-		p.service.servers.CompareAndDelete(p.runID, p)
-	}
+	p.disconnect()
+	p.service.forget(p.shard.Name)
 }
 
-func (p *probe) attempt(ctx context.Context) (err error) {
-	if p.client == nil {
-		if err := p.connect(ctx); err != nil {
-			return err
-		}
+func (p *probe) disconnect() {
+	p.close()
+	p.control = nil
+	p.service.servers.CompareAndDelete(p.runID, p)
+}
+
+func (p *probe) connect(ctx context.Context) error {
+	target := p.shard.Target()
+	dial := target.Dial
+	if p.shard.Down() != nil {
+		dial = target.DialHastily
 	}
-	conn := p.conn
-	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
-	err = p.ping(ctx)
-	if !stop() {
-		err = ctx.Err()
-	}
-	if err != nil {
-		p.Close()
+	conn, err := dial(ctx)
+	if err == nil {
+		p.control, p.untilStudy, p.commandCount = newControl(conn, target), 0, 0
 	}
 	return err
-}
-
-// connect gives go-redis one ready connection, so that dialling, retrying and
-// logging stay ours.
-func (p *probe) connect(ctx context.Context) error {
-	conn, err := p.shard.Dial(ctx)
-	if err != nil {
-		return err
-	}
-	p.conn, p.untilStudy, p.commandCount = conn, 0, 0
-	p.client = goredis.NewClient(&goredis.Options{
-		Dialer:   func(context.Context, string, string) (net.Conn, error) { return conn, nil },
-		Username: p.shard.Endpoint.User, Password: p.shard.Endpoint.Password,
-		Protocol: 2, DisableIdentity: true,
-		PoolSize: 1, MaxRetries: -1, ReadTimeout: -1, WriteTimeout: -1, ConnMaxIdleTime: -1,
-	})
-	return nil
-}
-
-// ask returns a command's reply, which may be an error reply.
-func (p *probe) ask(ctx context.Context, words ...string) (resp.Value, error) {
-	args := make([]any, len(words))
-	for i, word := range words {
-		args[i] = word
-	}
-	cmd := goredis.NewRawCmd(ctx, args...)
-	err := p.client.Process(ctx, cmd)
-	if refusal, ok := errors.AsType[goredis.Error](err); ok {
-		// Raw commands keep their error replies, so this is from the login.
-		return nil, checkGreeting("AUTH", resp.AppendError(nil, refusal.Error()))
-	}
-	reply, _ := resp.Next(cmd.Val())
-	return reply, err
 }
 
 func (p *probe) ping(ctx context.Context) error {
@@ -121,7 +87,13 @@ func (p *probe) ping(ctx context.Context) error {
 	if err := checkGreeting("PING", reply); err != nil {
 		return err
 	}
-	if p.untilStudy--; p.untilStudy > 0 {
+	if p.shard.Master != "" {
+		role, err := p.ask(ctx, "ROLE")
+		if err := cmp.Or(err, checkRole(p.shard, role)); err != nil {
+			return err
+		}
+	}
+	if p.untilStudy--; p.untilStudy > 0 || p.shard.IsReplica() {
 		return nil
 	}
 	p.untilStudy = studyEvery

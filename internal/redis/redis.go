@@ -21,12 +21,7 @@ import (
 // Options describe a pool.
 type Options struct {
 	Pool    string
-	Port    int // 0 on a unix socket
 	Version string
-	// Emulate is cross_shard: emulate.
-	Emulate bool
-	// Allow names commands as the table does.
-	Allow []string
 }
 
 // A Service is the Redis side of one pool.
@@ -40,17 +35,21 @@ type Service struct {
 	facts   atomic.Pointer[facts]
 	mu      sync.Mutex
 	byShard map[string]shardFacts
+	allow   allowList
 	servers sync.Map // from run id to the *probe that is connected to it
 }
 
 // NewService returns a service that assumes Redis 7.0 until a probe learns better.
-func NewService(opts Options) *Service {
+func NewService(opts Options, allow []string) *Service {
 	var id [20]byte
 	_, _ = rand.Read(id[:]) // never fails
 	s := &Service{opts: opts, runID: hex.EncodeToString(id[:]), started: time.Now(), secret: rand.Text(), byShard: map[string]shardFacts{}}
-	s.facts.Store(combineFacts(nil, opts))
+	s.Allow(allow)
 	return s
 }
+
+// TooManyClients is the reply to a client for whom there is no room.
+func (s *Service) TooManyClients() []byte { return []byte("-ERR max number of clients reached\r\n") }
 
 // A worker is the relay.Protocol of one relay.Worker.
 type worker struct {
@@ -78,8 +77,12 @@ func (s *Service) NewProtocol(w *relay.Worker) relay.Protocol {
 }
 
 func (w *worker) NewSession(c *relay.Client) relay.Session {
-	return &session{w: w, client: c, version: resp.V2}
+	s := &session{w: w, client: c, version: resp.V2}
+	s.logOut()
+	return s
 }
+
+func (w *worker) Reset() { w.parsed, w.split, w.spareFanouts = resp.Request{}, splitter{}, nil }
 
 func (w *worker) NewFramer(mode relay.Mode) relay.Framer {
 	return &framer{subscriber: mode == subscriberMode}

@@ -25,7 +25,7 @@ func (r *request) evalSHA() {
 // isHomeless reports whether a script has neither keys nor a database to say where
 // it should run.
 func (r *request) isHomeless() bool {
-	_, home := r.w.Layout.Home(r.db)
+	_, home := r.client.Layout.Home(r.db)
 	return !home && string(r.args[2]) == "0"
 }
 
@@ -68,7 +68,7 @@ func (r *request) scriptLoad() {
 func (r *request) scriptExists() {
 	for _, hash := range r.args[2:] {
 		sc := r.w.service.scripts.find(hash)
-		for shard := 0; sc != nil && shard < len(r.w.Layout.Shards); shard++ {
+		for shard := 0; sc != nil && shard < len(r.client.Layout.Shards); shard++ {
 			if link, failure := r.link(shard); failure == nil {
 				sc.loadOn(link)
 			}
@@ -98,8 +98,8 @@ func (r *request) askAside(pick func(resp.Value) bool) {
 		}
 	})
 	f.lenient = true
-	for shard := range r.w.Layout.Shards {
-		link, failure := r.w.Lease(shard, modeOf(0, r.version), errand{})
+	for shard := range r.client.Layout.Shards {
+		link, failure := r.w.Lease(r.client.Layout.Shards[shard], modeOf(0, r.version), errand{})
 		if f.sendOn(shard, link, failure, r.wire); failure == nil {
 			link.Release()
 		}

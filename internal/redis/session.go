@@ -1,8 +1,10 @@
 package redis
 
 import (
+	"slices"
 	"strings"
 
+	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
@@ -27,6 +29,10 @@ type session struct {
 	version resp.Version
 	replies replyMode
 	last    *command
+
+	user       string
+	readOnly   bool
+	loginTimer *loop.Timer
 
 	name, libName, libVersion string
 
@@ -81,6 +87,10 @@ func (s *session) dispatch(parsed *resp.Request) bool {
 		s.quiet()
 		return true
 	}
+	if s.isHTTP(parsed) {
+		s.client.Drop(metrics.HTTPRequest)
+		return true
+	}
 	cmd, parent := s.w.facts.table.lookup(parsed.Args)
 	if cmd != nil && cmd.settles != nil && cmd.settles(s, parsed.Args) && !s.client.Settle() {
 		return false
@@ -99,6 +109,10 @@ func (s *session) dispatch(parsed *resp.Request) bool {
 	switch {
 	case !cmd.Accepts(len(r.args)):
 		r.turnAway(metrics.BadRequest, r.arityProblem())
+	case s.client.Untrusted && !slices.Contains(beforeLogin, cmd.Name):
+		r.turnAwayWith(metrics.Denied, errNoAuth)
+	case s.readOnly && !cmd.harmless:
+		r.turnAwayWith(metrics.Denied, "NOPERM this user has no permissions to run the '"+cmd.Name+"' command")
 	case s.onlySubscribes() && !cmd.whileSubscribed:
 		r.turnAway(metrics.BadRequest, "Can't execute '"+cmd.Name+
 			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
@@ -109,6 +123,8 @@ func (s *session) dispatch(parsed *resp.Request) bool {
 	}
 	return true
 }
+
+func (s *session) emulates() bool { return s.client.Layout.Config.CrossShard == "emulate" }
 
 // onlySubscribes reports whether the client could not tell a reply from a message.
 func (s *session) onlySubscribes() bool { return s.subs != nil && s.version == resp.V2 }
@@ -127,6 +143,7 @@ func (s *session) Leave(hungUp bool) {
 
 // Close implements relay.Session.
 func (s *session) Close() {
+	s.trust(true) // which stops the login timer
 	s.dropState()
 	if s.wait != nil {
 		s.wait.abandon()
@@ -156,9 +173,6 @@ func (s *session) quiet() bool {
 
 func (s *session) unknown(args [][]byte, parent *command) {
 	switch {
-	case resp.Is(args[0], "post") || resp.Is(args[0], "host:"):
-		// A web page can make a browser send HTTP here, with commands as its body.
-		s.client.Quit()
 	case parent != nil:
 		s.rejectUnknown(metrics.UnknownCommand,
 			"ERR unknown subcommand "+resp.Quote(args[1], maxQuoted)+". Try "+strings.ToUpper(parent.Name)+" HELP.")
@@ -190,15 +204,19 @@ func (r *request) rejectArity() { r.reject("ERR " + r.arityProblem()) }
 
 // turnAway answers a command that is not even tried, which dooms an open transaction.
 func (r *request) turnAway(reason metrics.Reason, problem string) {
+	r.turnAwayWith(reason, "ERR "+problem)
+}
+
+func (r *request) turnAwayWith(reason metrics.Reason, text string) {
 	if r.cmd.Name == "exec" {
 		r.endTransaction()
-		fail(r.call, reason, errAbortedBecause+problem)
+		fail(r.call, reason, errAbortedBecause+strings.TrimPrefix(text, "ERR "))
 		return
 	}
 	if r.tx != nil {
 		r.tx.doomed = true
 	}
-	fail(r.call, reason, "ERR "+problem)
+	fail(r.call, reason, text)
 }
 
 // reply answers with what was appended to r.w.out.

@@ -84,6 +84,7 @@ func (r *request) waitAt(shards shardRange, w *wait, merge func(*fanout)) {
 		if r.cmd.Name == "wait" && s.w.facts.release.atLeast(7, 2) {
 			b.link.Verify(stepMarkReplication)
 		}
+		r.noteLastIDs(b.link, w)
 		// The two travel together, so the id also shows that the shard has the command.
 		b.link.Send(commandClientID, receiverFunc(b.identified), nil, 0)
 		s.tracking.announce(b.link)
@@ -113,7 +114,7 @@ func (b *blockedLink) unblock() {
 	if b.wait.unblocking == "" || b.id == nil || b.answered || b.unblocking {
 		return
 	}
-	shared, failure := b.s.client.SharedLink(b.link.Shard())
+	shared, failure := b.s.client.SharedLink(b.s.shardOf(b.link))
 	if failure != nil || b.id.IsError() {
 		b.link.Close(errCannotUnblock)
 		return
@@ -129,4 +130,21 @@ func (b *blockedLink) unblock() {
 		}
 		b.f.done()
 	}), nil, 0)
+}
+
+// noteLastIDs finds out what each $ in an XREAD means now, so that a restart of the
+// wait skips no entry.
+func (r *request) noteLastIDs(link *relay.Link, w *wait) {
+	if r.cmd.Name != "xread" {
+		return
+	}
+	for _, key := range r.w.keys {
+		if id := key + len(r.w.keys); resp.Is(r.args[id], "$") {
+			link.Send(lastEntryOf(r.args[key]), receiverFunc(func(reply resp.Value, _ *relay.Failure) {
+				if !reply.IsError() {
+					w.request.Args[id] = lastID(reply)
+				}
+			}), nil, 0)
+		}
+	}
 }

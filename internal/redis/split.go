@@ -18,7 +18,7 @@ type piece struct {
 
 // divide groups every step-th argument by shard, in time linear in their number.
 func (sp *splitter) divide(r *request, step int) {
-	if shards := len(r.w.Layout.Shards); len(sp.pieceOf) != shards {
+	if shards := len(r.client.Layout.Shards); len(sp.pieceOf) != shards {
 		sp.pieceOf = make([]int32, shards)
 	}
 	sp.pieces, sp.order, sp.next = sp.pieces[:0], recycle(sp.order), recycle(sp.next)
@@ -55,19 +55,22 @@ func (r *request) split(step int, merge func(*fanout)) {
 	w, sp := r.w, &r.w.split
 	sp.divide(r, step)
 	for _, p := range sp.pieces {
-		if !r.reachable(p.shard) {
+		if r.replicaLink(p.shard) == nil && !r.reachable(p.shard) {
 			return
 		}
 	}
 	f := r.fanOut(merge)
 	f.order = append(f.order, sp.order...)
-	if len(sp.pieces) == 1 {
-		f.send(sp.pieces[0].shard, r.wire)
-	} else {
-		for _, p := range sp.pieces {
-			wire := sp.appendPiece(w.wire, p, r.args, step)
-			f.send(p.shard, wire)
+	for _, p := range sp.pieces {
+		wire := r.wire
+		if len(sp.pieces) > 1 {
+			wire = sp.appendPiece(w.wire, p, r.args, step)
 			w.wire = recycle(wire)
+		}
+		if link := r.replicaLink(p.shard); link != nil {
+			f.sendOn(p.shard, link, nil, wire)
+		} else {
+			f.send(p.shard, wire)
 		}
 	}
 	f.done()

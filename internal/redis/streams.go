@@ -30,8 +30,8 @@ func (r *request) readStreamsAcross(keys []int) {
 		x.options = slices.Delete(x.options, at-1, at+1)
 	}
 	w := r.startWait(keys)
-	w.reads = true
-	w.stop = func() {} // the poller looks at w.unblocking when it starts
+	w.reads, w.request.Args = true, args // which x.ids is part of
+	w.stop = func() {}                   // the poller looks at w.unblocking when it starts
 	x.fixLastIDs(relay.Subcall(func(o relay.Outcome) {
 		if o.Failed {
 			w.end(o)
@@ -41,22 +41,31 @@ func (r *request) readStreamsAcross(keys []int) {
 	}))
 }
 
+func lastEntryOf(stream []byte) []byte {
+	return resp.Command("XREVRANGE", string(stream), "+", "-", "COUNT", "1")
+}
+
+// lastID reads the reply to lastEntryOf.
+func lastID(reply resp.Value) []byte {
+	if id := reply.At(0).At(0); id != nil {
+		return slices.Clone(id.Text())
+	}
+	return []byte("0-0")
+}
+
 // fixLastIDs replaces each $ with the id that it means now.
 func (x *streamRead) fixLastIDs(call *relay.Call) {
 	var dollars []int
 	f := x.s.newFanout(call, func(f *fanout) {
 		for i, p := range f.parts {
-			x.ids[dollars[i]] = []byte("0-0")
-			if last := p.reply.At(0).At(0); last != nil {
-				x.ids[dollars[i]] = slices.Clone(last.Text())
-			}
+			x.ids[dollars[i]] = lastID(p.reply)
 		}
 		f.call.Finish(replyOK)
 	})
 	for i, name := range x.names {
 		if resp.Is(x.ids[i], "$") {
 			dollars = append(dollars, i)
-			f.send(x.s.locate(name), resp.Command("XREVRANGE", string(name), "+", "-", "COUNT", "1"))
+			f.send(x.s.locate(name), lastEntryOf(name))
 		}
 	}
 	f.done()

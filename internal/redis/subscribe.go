@@ -38,7 +38,7 @@ func (r *request) subscribe(kind subKind) {
 	sub.busy, sub.holding = true, true
 	f := r.fanOut(func(f *fanout) {
 		defer sub.settle()
-		refusal := slices.IndexFunc(f.parts, func(p part) bool { return p.failed() && s.w.Layout.Shards[p.shard].Down() == nil })
+		refusal := slices.IndexFunc(f.parts, func(p part) bool { return p.failed() && sub.shards[p.shard].Down() == nil })
 		if refusal < 0 && sub.dropFailed(f) == len(sub.links) {
 			refusal = slices.IndexFunc(f.parts, func(p part) bool { return p.failed() })
 		}

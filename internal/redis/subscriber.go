@@ -2,18 +2,19 @@ package redis
 
 import (
 	"bytes"
+	"slices"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/loop"
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
 	// reconnectPause is how often state is offered again to a shard that lost it.
 	reconnectPause = 100 * time.Millisecond
-	// maxEarly bounds the messages that arrive while a SUBSCRIBE is in flight.
-	maxEarly = 32 << 20
 )
 
 // A subKind is one of the three families of subscription.
@@ -47,10 +48,11 @@ func messageKind(frame resp.Value) (subKind, bool) {
 // links that carry nothing else, and a message is published at only one. So each
 // arrives once, whether a client, a script or a keyspace event was its source.
 type subscriber struct {
-	s     *session
-	names [3]map[string]struct{} // by subKind
-	links []*relay.Link
-	retry *loop.Timer
+	s      *session
+	names  [3]map[string]struct{} // by subKind
+	shards []*topology.Shard      // the layout's, and its guests
+	links  []*relay.Link          // by shards
+	retry  *loop.Timer
 
 	// While a command is in flight, the names are about to change.
 	busy bool
@@ -61,7 +63,8 @@ type subscriber struct {
 
 func (s *session) subscriber() *subscriber {
 	if s.subs == nil {
-		s.subs = &subscriber{s: s, links: make([]*relay.Link, len(s.w.Layout.Shards))}
+		s.subs = &subscriber{s: s}
+		s.subs.listen()
 		s.subs.retry = s.w.Loop.NewTimer(s.subs.reconnect)
 		for kind := range s.subs.names {
 			s.subs.names[kind] = map[string]struct{}{}
@@ -69,6 +72,16 @@ func (s *session) subscriber() *subscriber {
 		s.w.Counters.Subscribers++
 	}
 	return s.subs
+}
+
+func (sub *subscriber) listen() {
+	layout := sub.s.client.Layout
+	sub.shards = slices.Concat(layout.Shards, layout.Guests)
+	sub.links = make([]*relay.Link, len(sub.shards))
+}
+
+func (sub *subscriber) afterRoundTrip(link *relay.Link, then func()) {
+	link.Send(commandPing, receiverFunc(func(resp.Value, *relay.Failure) { then() }), nil, 0)
 }
 
 // count is the number that a confirmation of this kind carries.
@@ -88,7 +101,7 @@ func (sub *subscriber) isEmpty() bool { return sub.count(channelKind)+sub.count(
 // one to a command, so that each command has one reply.
 func (sub *subscriber) link(shard int) (*relay.Link, *relay.Failure) {
 	if sub.links[shard] == nil {
-		link, failure := sub.s.w.Lease(shard, subscriberMode, sub)
+		link, failure := sub.s.w.Lease(sub.shards[shard], subscriberMode, sub)
 		if failure != nil {
 			sub.retry.Set(reconnectPause)
 			return nil, failure
@@ -104,7 +117,7 @@ func (sub *subscriber) link(shard int) (*relay.Link, *relay.Failure) {
 }
 
 func (sub *subscriber) reconnect() {
-	for shard, state := range sub.s.w.Layout.Shards {
+	for shard, state := range sub.shards {
 		if sub.busy || state.Down() != nil {
 			sub.retry.Set(reconnectPause)
 		} else {
@@ -115,16 +128,21 @@ func (sub *subscriber) reconnect() {
 
 // Lost implements relay.Holder.
 func (sub *subscriber) Lost(link *relay.Link) {
-	sub.links[link.Shard()] = nil
-	sub.retry.Set(reconnectPause)
+	if i := slices.Index(sub.links, link); i >= 0 {
+		sub.links[i] = nil
+		sub.retry.Set(reconnectPause)
+	}
 }
 
 // Pushed implements relay.Holder.
 func (sub *subscriber) Pushed(_ *relay.Link, frame []byte) {
+	if sub.s.subs != sub { // from a shard that it was leaving when it ended
+		return
+	}
 	if !sub.holding {
 		sub.deliver(frame)
-	} else if sub.early = append(sub.early, frame...); len(sub.early) > maxEarly {
-		sub.s.client.Drop("too many bytes of messages while subscribing")
+	} else if sub.early = append(sub.early, frame...); int64(len(sub.early)) > int64(sub.s.client.Layout.Config.Limits.ClientMessages) {
+		sub.s.client.Drop(metrics.MessageLimit)
 	}
 }
 
@@ -144,7 +162,7 @@ func (sub *subscriber) deliver(frame resp.Value) {
 
 // isOwnEvent reports whether a message is a keyspace event about a borrowed copy.
 func (s *session) isOwnEvent(frame []byte) bool {
-	return s.w.service.opts.Emulate && bytes.Contains(frame, []byte("\r\n__key")) && bytes.Contains(frame, []byte(tempPrefix))
+	return s.emulates() && bytes.Contains(frame, []byte("\r\n__key")) && bytes.Contains(frame, []byte(tempPrefix))
 }
 
 // settle ends a command. With no subscription left, it ends the subscriber too.

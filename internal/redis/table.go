@@ -22,6 +22,8 @@ type command struct {
 	reported bool
 	// allowed is set if it would be refused but for the pool's allow list.
 	allowed bool
+	// harmless is set if a read-only user may run it, and replicable if a replica may.
+	harmless, replicable bool
 }
 
 // A table holds every command that a pool knows. It is immutable.
@@ -34,7 +36,7 @@ type table struct {
 var ownCommands = []keyspec.Command{{Name: "client|setinfo", Arity: 4}}
 
 // newTable extends the built-in commands with those that shards have reported.
-func newTable(reported []keyspec.Command, opts Options) *table {
+func newTable(reported []keyspec.Command, allow allowList) *table {
 	t := &table{}
 	byName := map[string]*command{}
 	for _, spec := range slices.Concat(keyspec.Builtin, ownCommands, reported) {
@@ -52,9 +54,12 @@ func newTable(reported []keyspec.Command, opts Options) *table {
 		if cmd.keys != nil {
 			cmd.fixedKey = 0
 		}
-		if opts.allows(spec.Name) {
+		if allow.allows(spec.Name) {
 			cmd.open()
 		}
+		cmd.harmless = cmd.isHarmless()
+		// A cursor is good on one server only.
+		cmd.replicable = spec.Flags&keyspec.ReadOnly != 0 && cmd.route <= emulable && !strings.HasSuffix(spec.Name, "scan")
 		t.all, byName[spec.Name] = append(t.all, cmd), cmd
 		if !isSub {
 			t.top.add(spec.Name, cmd)

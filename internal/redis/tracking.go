@@ -23,8 +23,9 @@ type tracker struct {
 	flags    map[string]bool // bcast, optin, optout and noloop; nil until it is on
 	prefixes map[string]bool
 
-	links []*relay.Link
-	armed []bool // by shard: the client may have cached what only that link would invalidate
+	// links has true for each that is armed: the client may have cached something
+	// that only that link would invalidate.
+	links map[*relay.Link]bool
 	retry *loop.Timer
 	busy  bool // CLIENT TRACKING is in flight
 
@@ -37,8 +38,8 @@ var trackingFlags = []string{"bcast", "optin", "optout", "noloop"}
 // link returns the path to a shard. Nothing goes over a new one until the shard
 // has agreed to track it.
 func (t *tracker) link(shard int) (*relay.Link, *relay.Failure) {
-	if t.links[shard] != nil {
-		return t.links[shard], nil
+	if link := t.s.client.Leased(shard); t.uses(link) {
+		return link, nil
 	}
 	link, failure := t.s.client.Lease(shard, t.s)
 	if failure != nil {
@@ -47,13 +48,22 @@ func (t *tracker) link(shard int) (*relay.Link, *relay.Failure) {
 	}
 	// The shard goes on remembering the link's keys after tracking is turned off.
 	link.Taint()
-	if t.links[shard] = link; t.flags != nil {
-		link.Prepare(t.setup(shard)...)
+	if t.links[link] = false; t.flags != nil {
+		link.Prepare(t.setup(link)...)
 	}
 	return link, nil
 }
 
-func (t *tracker) setup(shard int) (steps []relay.Step) {
+// uses reports whether tracking needs the link. The tracker may be nil.
+func (t *tracker) uses(link *relay.Link) bool {
+	if t == nil {
+		return false
+	}
+	_, ok := t.links[link]
+	return ok
+}
+
+func (t *tracker) setup(link *relay.Link) (steps []relay.Step) {
 	words := append([]string{"CLIENT", "TRACKING", "ON"}, slices.Collect(maps.Keys(t.flags))...)
 	for prefix := range t.prefixes {
 		if prefix != "" {
@@ -67,8 +77,10 @@ func (t *tracker) setup(shard int) (steps []relay.Step) {
 	check := last.Check
 	last.Check = func(reply []byte) error {
 		err := check(reply)
-		if t.armed[shard] = err == nil; err == nil && t.flags["bcast"] {
-			t.invalidateAll() // it may have cached through another connection meanwhile
+		if err == nil && t.uses(link) {
+			if t.links[link] = true; t.flags["bcast"] {
+				t.invalidateAll() // it may have cached through another connection meanwhile
+			}
 		}
 		return err
 	}
@@ -76,9 +88,8 @@ func (t *tracker) setup(shard int) (steps []relay.Step) {
 }
 
 func (t *tracker) lost(link *relay.Link) {
-	shard := link.Shard()
-	if t.links[shard] = nil; t.armed[shard] {
-		t.armed[shard] = false
+	armed := t.links[link]
+	if delete(t.links, link); armed {
 		t.invalidateAll()
 	}
 	t.retry.Set(reconnectPause)
@@ -88,7 +99,7 @@ func (t *tracker) invalidateAll() { t.s.Pushed(nil, pushInvalidateAll) }
 
 // reconnect is for BCAST. In the other modes a link is needed only by the next read.
 func (t *tracker) reconnect() {
-	for shard, state := range t.s.w.Layout.Shards {
+	for shard, state := range t.s.client.Layout.Shards {
 		switch {
 		case t.busy || t.flags["bcast"] && state.Down() != nil:
 			t.retry.Set(reconnectPause)
@@ -128,10 +139,8 @@ func (s *session) stopTracking() {
 	s.tracking = nil
 	s.w.Counters.Tracking--
 	t.retry.Stop()
-	for _, link := range t.links {
-		if link != nil {
-			link.Verify(stepTrackingOff) // WATCH may be keeping the link
-		}
+	for link := range t.links {
+		link.Verify(stepTrackingOff) // WATCH may be keeping the link
 	}
 	s.releaseAll()
 }
@@ -172,9 +181,9 @@ func (r *request) clientTracking() {
 
 // startTracking leaves it to the shards to judge the options.
 func (r *request) startTracking(flags map[string]bool, prefixes []string) {
-	s, shards := r.session, len(r.w.Layout.Shards)
+	s, shards := r.session, len(r.client.Layout.Shards)
 	if s.tracking == nil {
-		s.tracking = &tracker{s: s, prefixes: map[string]bool{}, links: make([]*relay.Link, shards), armed: make([]bool, shards)}
+		s.tracking = &tracker{s: s, prefixes: map[string]bool{}, links: map[*relay.Link]bool{}}
 		s.tracking.retry = s.w.Loop.NewTimer(s.tracking.reconnect)
 		s.w.Counters.Tracking++
 	}
@@ -217,8 +226,8 @@ func (t *tracker) adopt(flags map[string]bool, prefixes []string) {
 	if !flags["optin"] && !flags["optout"] {
 		t.next = nil
 	}
-	for shard, link := range t.links {
-		t.armed[shard] = link != nil
+	for link := range t.links {
+		t.links[link] = true
 	}
 }
 

@@ -10,9 +10,7 @@ import (
 
 const (
 	errAbortedBecause = "EXECABORT Transaction discarded because of: "
-	// maxQueued bounds the memory of one client's queued commands, counting
-	// queuedOverhead for each of them and each argument.
-	maxQueued      = 1 << 30
+	// queuedOverhead is about what a queued command takes for itself and for each argument.
 	queuedOverhead = 32
 )
 
@@ -61,15 +59,22 @@ func (r *request) discard() {
 }
 
 func (s *session) endTransaction() {
-	s.tx = nil
+	s.takeTransaction()
 	s.unwatch()
+}
+
+func (s *session) takeTransaction() *transaction {
+	tx := s.tx
+	if s.tx = nil; tx != nil {
+		s.client.Keep(-tx.size)
+	}
+	return tx
 }
 
 func (r *request) queue() {
 	tx := r.tx
 	isSelect := r.cmd.Name == "select"
-	tx.size += len(r.wire) + queuedOverhead*(1+len(r.args))
-	switch _, home := r.w.Layout.Home(r.db); {
+	switch _, home := r.client.Layout.Home(r.db); {
 	case r.cmd.route == refused && (!home || r.cmd.note != hiddenKeys.note):
 		r.refuse()
 	case r.cmd.inTx == never:
@@ -77,11 +82,12 @@ func (r *request) queue() {
 	case isSelect && !r.w.facts.databasesKnown:
 		// If it failed at the shard, the commands after it would run in the wrong database.
 		r.refuseBecause("inside a transaction it needs shards that answer CONFIG GET databases")
-	case tx.size > maxQueued:
-		r.turnAway(metrics.Refused, "the transaction is larger than ringproxy's limit of 1 GiB")
 	default:
 		if !tx.doomed {
 			tx.queued, tx.selects = append(tx.queued, r.keep()), tx.selects || isSelect
+			size := len(r.wire) + queuedOverhead*(2+len(r.args))
+			tx.size += size
+			r.client.Keep(size)
 		}
 		r.call.Finish(replyQueued)
 	}
@@ -98,8 +104,7 @@ func (r *request) keep() queued {
 func whenSelecting(s *session, _ [][]byte) bool { return s.tx != nil && s.tx.selects }
 
 func (r *request) exec() {
-	tx := r.tx
-	switch r.tx = nil; {
+	switch tx := r.takeTransaction(); {
 	case tx == nil:
 		r.reject("ERR EXEC without MULTI")
 		return
@@ -130,8 +135,8 @@ func (r *request) watchKeys() {
 	if !ok {
 		return
 	}
-	if held := s.watch.link; held != nil && held.Shard() != shard {
-		crossShard(r.call, "the watched keys live on "+s.nameBoth(held.Shard(), shard))
+	if held := s.watch.link; held != nil && s.shardOf(held) != shard {
+		crossShard(r.call, "the watched keys live on "+s.nameBoth(s.shardOf(held), shard))
 		return
 	}
 	link, failure := s.privateLink(shard)
@@ -152,6 +157,6 @@ func (s *session) unwatch() {
 	link := s.watch.link
 	if s.watch = (watch{}); link != nil {
 		link.Verify(stepUnwatch)
-		s.release(link.Shard())
+		s.release(link)
 	}
 }

@@ -42,6 +42,11 @@ type wait struct {
 	pops keyType
 	left bool // it pops from the left of a list
 
+	// A change of layout restarts the wait.
+	request  queued
+	began    time.Duration
+	restarts bool
+
 	// stop asks whatever is waiting to end soon, as w.unblocking says.
 	stop       func()
 	unblocking unblocking
@@ -57,7 +62,7 @@ type wait struct {
 
 func (r *request) startWait(keys []int) *wait {
 	r.call.Open()
-	r.wait = &wait{s: r.session, call: r.call, pops: r.cmd.pops, left: r.cmd.Name == "blpop"}
+	r.wait = &wait{s: r.session, call: r.call, pops: r.cmd.pops, left: r.cmd.Name == "blpop", request: r.keep(), began: r.w.Loop.Now()}
 	if r.cmd.Name == "blmpop" && len(keys) > 0 {
 		after := r.args[keys[len(keys)-1]+1:]
 		r.wait.left = len(after) > 0 && resp.Is(after[0], "left")
@@ -94,6 +99,11 @@ func (w *wait) end(o relay.Outcome) {
 		s.w.Counters.Blocked--
 	}
 	s.wait = nil
+	if w.restarts && reply.HasCode("UNBLOCKED") && !w.abandoned && !s.leaving {
+		s.releaseAll()
+		w.restart()
+		return
+	}
 	popped := w.pops != "" && reply.Kind() == '*' && !reply.IsNull()
 	unwanted := w.abandoned || popped && s.hungUp && w.acceptedAt != s.w.Loop.Now()
 	if unwanted || s.leaving && reply.HasCode("UNBLOCKED") {

@@ -28,6 +28,7 @@ type Call struct {
 	series    *metrics.Series
 	began     time.Duration
 	reply     []byte // parked until the calls before it finish
+	size      int    // of the batch of requests that it ends
 	finished  bool
 	endsBatch bool
 	open      bool
@@ -108,12 +109,16 @@ func (call *Call) Finish(reply []byte) {
 	}
 	c := call.client
 	call.series.Observe(c.worker.Loop.Now() - call.began)
+	c.replySize = max(len(reply), c.replySize-c.replySize/4)
 	if call.Quiet {
 		reply = nil
 	}
 	if call != c.oldest {
 		call.finished, call.reply = true, c.worker.Loop.Buffers.Copy(reply)
 		c.parked += len(reply)
+		if len(reply) >= accountStep {
+			c.review()
+		}
 		return
 	}
 	c.conn.Queue(reply)
@@ -137,6 +142,7 @@ func (call *Call) Finish(reply []byte) {
 func (c *Client) retire() bool {
 	call, w := c.oldest, c.worker
 	c.oldest = call.next
+	c.dispatched -= call.size
 	if c.calls--; c.calls == 0 {
 		c.newest, c.settling = nil, false
 	}

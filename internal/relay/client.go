@@ -6,21 +6,11 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/loop"
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
-	// A client's requests wait undispatched while it has this many calls in
-	// flight, or this many bytes of replies that it has not taken.
-	maxInFlight     = 128
-	maxReplyBacklog = 1 << 20
-	// maxRequestBacklog is Redis's client-query-buffer-limit: a client with more
-	// undispatched input is dropped.
-	maxRequestBacklog = 1 << 30
-
-	// maxPushBacklog is Redis's limit for subscribers. Pushes cannot be made to
-	// wait, so a client that leaves more of them unread is dropped.
-	maxPushBacklog = 32 << 20
-
 	maxLinger  = 10 * time.Second
 	lingerPoll = 20 * time.Millisecond
 )
@@ -43,38 +33,28 @@ type Client struct {
 	// Since and Active are when it connected and last sent, by the loop's clock.
 	Since, Active time.Duration
 	Session       Session
+	// Layout is what the client routes by. Shard indexes are into it.
+	Layout *topology.Layout
+	// Untrusted keeps a client that has not logged in from using much memory.
+	Untrusted bool
 
 	worker *Worker
 	conn   *loop.Conn
-	ports  []port
+	view   *view
+	mode   Mode
+	ports  []*port // by shard
 	leases []*Link // by shard, once it has had any
 	phase  phase
 
 	oldest, newest *Call // in flight, or finished behind one that is
 	calls          int
-	parked         int // bytes of finished replies that wait their turn
-	pushed         int // at most this many of the bytes that it has not taken are pushes
-	unused         int // bytes of input read and not dispatched
+	flow
 
 	hungUp   bool // its input has ended
 	inServe  bool
 	stalled  bool // Serve stopped with input left, and must be resumed
 	settling bool // no call may begin until those in flight are over
 	held     bool // listed in worker.held
-}
-
-// Ready reports whether another request may be dispatched. If not, the session
-// is asked to Serve again when one may.
-func (c *Client) Ready() bool {
-	if c.phase >= quitting {
-		return false
-	}
-	c.stalled = !c.hasRoom(maxInFlight)
-	return !c.stalled
-}
-
-func (c *Client) hasRoom(calls int) bool {
-	return c.calls < calls && !c.settling && c.parked+c.conn.Unsent() < maxReplyBacklog
 }
 
 // Settle reports whether the client has no call in flight. If it has, the session
@@ -89,12 +69,9 @@ func (c *Client) Settle() bool {
 // SetMode moves the client to other shared links. It must have settled before the
 // current call began, or later requests could overtake earlier ones.
 func (c *Client) SetMode(mode Mode) {
-	c.ports = c.worker.portsFor(mode)
+	c.mode, c.ports = mode, c.view.portsFor(mode)
 	c.switchLeases()
 }
-
-// Backlog returns the bytes of requests not yet dispatched and of replies not yet sent.
-func (c *Client) Backlog() (requests, replies int) { return c.unused, c.parked + c.conn.Unsent() }
 
 // Push sends a frame that answers no request. It follows the replies to all calls
 // that have begun, apart from one that is Open.
@@ -102,21 +79,27 @@ func (c *Client) Push(frame []byte) {
 	if c.phase >= quitting {
 		return
 	}
+	// Pushes cannot be made to wait, so they have a limit of their own.
 	_, backlog := c.Backlog()
-	if c.pushed = min(c.pushed, backlog) + len(frame); c.pushed > maxPushBacklog {
-		c.Drop("too many bytes of messages unread")
-	} else if c.oldest == nil || c.oldest.open {
+	switch c.pushed = min(c.pushed, backlog) + len(frame); {
+	case int64(c.pushed) > int64(c.Layout.Config.Limits.ClientMessages):
+		c.Drop(metrics.MessageLimit)
+	case c.oldest == nil || c.oldest.open:
 		c.conn.Queue(frame)
 		c.conn.Flush()
-	} else {
+		c.account()
+	default:
 		c.Begin(&c.worker.uncounted).Finish(frame)
 	}
 }
 
-// Drop kills a client that has passed a limit, and logs why.
-func (c *Client) Drop(why string) {
-	c.worker.Log.Warn("client dropped", "client", c.Addr, "reason", why)
-	c.Kill()
+// Drop kills a client that has passed a limit, and says so.
+func (c *Client) Drop(why metrics.Drop) {
+	if c.phase != gone {
+		c.worker.Log.Warn("client dropped", "client", c.Addr, "reason", why.String())
+		c.worker.Counters.Dropped[why]++
+		c.Kill()
+	}
 }
 
 // Quit closes the client once the calls it has begun are answered.
@@ -127,12 +110,19 @@ func (c *Client) Quit() {
 
 // Kill closes the client now. Its calls in flight run on, unheard.
 func (c *Client) Kill() {
-	if c.phase != gone {
-		c.phase = gone
-		c.conn.Close()
-		c.Session.Close()
-		c.worker.forget(c)
+	if c.phase == gone {
+		return
 	}
+	c.phase = gone
+	c.conn.Close()
+	c.charge(0)
+	for call := c.oldest; call != nil; call = call.next {
+		c.worker.Loop.Buffers.Put(call.reply)
+		call.reply, call.Quiet = nil, true
+	}
+	c.Session.Close()
+	c.worker.forget(c)
+	c.review()
 }
 
 func (c *Client) drain() {
@@ -146,20 +136,22 @@ func (c *Client) drain() {
 
 // Received implements loop.Handler.
 func (c *Client) Received(in []byte) int {
+	c.inServe = true
+	if c.calls == 0 {
+		c.Adopt()
+	}
 	c.Active, c.stalled = c.worker.Loop.Now(), false
 	accepted := in
 	if c.phase != serving {
 		accepted = in[:c.unused]
 	}
-	c.inServe = true
 	used := c.Session.Serve(accepted)
 	c.inServe = false
-	c.unused = len(accepted) - used
+	c.unused, c.ignored = len(accepted)-used, len(in)-len(accepted)
 	if used > 0 && c.newest != nil {
 		c.newest.endsBatch = true
-	}
-	if len(in)-used > maxRequestBacklog {
-		c.Drop("too many bytes of requests waiting")
+		c.newest.size += used
+		c.dispatched += used
 	}
 	c.review()
 	return used
@@ -178,16 +170,26 @@ func (c *Client) Ended(err error) {
 	c.drain()
 }
 
-// review resumes or closes the client if the time has come. It resumes with half
-// the window free, so that requests go out in batches.
+// review does whatever the client's state now calls for.
 func (c *Client) review() {
+	if c.inServe {
+		return
+	}
+	if c.phase != gone {
+		c.account()
+	}
 	switch {
-	case c.phase == gone || c.inServe:
-	case c.stalled && c.phase < quitting:
-		if c.hasRoom(maxInFlight / 2) {
-			c.conn.Resume()
+	case c.phase == gone:
+		if v := c.view; c.calls == 0 && v != nil {
+			c.view = nil
+			v.release()
 		}
-	case c.phase == serving || c.calls > 0:
+	case c.calls == 0 && c.view != c.worker.view:
+		// It adopts in Received, since the session may be in the middle of something now.
+		c.conn.Resume()
+	case c.phase == serving || c.stalled && c.phase == draining:
+		c.regulate()
+	case c.calls > 0:
 	case c.conn.Unsent() > 0:
 		c.conn.Flush()
 	case c.hungUp:
@@ -201,6 +203,7 @@ func (c *Client) review() {
 // socket would draw a reset, which drops the replies that are still on their way.
 func (c *Client) linger() {
 	c.phase = lingering
+	c.conn.SetPaused(false)
 	deadline := c.worker.Loop.Now() + maxLinger
 	var timer *loop.Timer
 	timer = c.worker.Loop.NewTimer(func() {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // spareLife is how long a released link waits for its next lease. One in each port
@@ -37,8 +38,8 @@ type lease struct {
 
 // Lease takes a private link that is no client's path. It carries only what the
 // holder sends on it.
-func (w *Worker) Lease(shard int, mode Mode, h Holder) (*Link, *Failure) {
-	return w.portsFor(mode)[shard].lease(h)
+func (w *Worker) Lease(shard *topology.Shard, mode Mode, h Holder) (*Link, *Failure) {
+	return w.port(shard, mode).lease(h)
 }
 
 // Lease makes a private link the client's path to a shard, until it is released.
@@ -51,12 +52,16 @@ func (c *Client) Lease(shard int, h Holder) (*Link, *Failure) {
 	}
 	l, failure := c.ports[shard].lease(h)
 	if failure == nil {
-		if c.leases == nil {
-			c.leases = make([]*Link, len(c.ports))
-		}
-		c.leases[shard], l.client = l, c
+		c.setPath(shard, l)
 	}
 	return l, failure
+}
+
+func (c *Client) setPath(shard int, l *Link) {
+	if c.leases == nil {
+		c.leases = make([]*Link, len(c.ports))
+	}
+	c.leases[shard], l.client = l, c
 }
 
 // Leased returns the client's path to a shard if that is private, or else nil.
@@ -74,10 +79,13 @@ func (p *port) lease(h Holder) (*Link, *Failure) {
 		}
 	}
 	w := p.worker
-	if p.shard.Leases.Add(1) > int64(w.Limits.LeasesPerShard) {
-		p.shard.Leases.Add(-1)
-		cause := fmt.Sprintf("all %d private links are in use; see limits.leases_per_shard", w.Limits.LeasesPerShard)
+	if limit := w.Layout.Config.Limits.LeasesPerShard; !take(&p.shard.Leases, int64(limit)) {
+		cause := fmt.Sprintf("all %d private links are in use; see limits.leases_per_shard", limit)
 		return nil, p.count(w.newFailure(metrics.ShardDown, p.shard, cause))
+	}
+	if budget := w.pool.budget; !take(&budget.sockets, budget.maxSockets.Load()) {
+		p.shard.Leases.Add(-1)
+		return nil, p.count(w.newFailure(metrics.ShardDown, p.shard, "the proxy has no file descriptor left for a private link"))
 	}
 	for len(p.spares) < 2 && (len(p.spares) == 0 || p.shard.Up()) {
 		p.spares = slices.Insert(p.spares, 0, p.dial())
@@ -123,23 +131,21 @@ func (l *Link) endLease() {
 		return
 	}
 	if l.client != nil {
-		l.client.leases[l.Shard()] = nil
+		l.client.leases[slices.Index(l.client.leases, l)] = nil
 	}
 	l.lease = lease{}
 	l.counters.Leases--
 	l.shard.Leases.Add(-1)
+	l.worker.pool.budget.sockets.Add(-1)
 }
 
 func (w *Worker) expireSpares() {
-	for _, ports := range w.ports {
-		for i := range ports {
-			p := &ports[i]
-			for len(p.spares) > 1 && w.Loop.Now()-p.spares[0].spareAt >= spareLife {
-				p.spares[0].Close(ErrDone)
-			}
-			if len(p.spares) > 1 {
-				w.spareTimer.Set(spareLife)
-			}
+	for _, p := range w.ports {
+		for len(p.spares) > 1 && w.Loop.Now()-p.spares[0].spareAt >= spareLife {
+			p.spares[0].Close(ErrDone)
+		}
+		if len(p.spares) > 1 {
+			w.spareTimer.Set(spareLife)
 		}
 	}
 }
@@ -150,7 +156,7 @@ func (c *Client) switchLeases() {
 	for shard, l := range c.leases {
 		if l != nil {
 			l.Prepare(c.worker.protocol.Switch(l.port.mode, c.ports[shard].mode)...)
-			l.port = &c.ports[shard]
+			l.port = c.ports[shard]
 		}
 	}
 }

@@ -25,6 +25,7 @@ type Link struct {
 	worker   *Worker
 	port     *port
 	shard    *topology.Shard
+	address  string // where the shard was when the link was dialled
 	counters *metrics.Shard
 	framer   Framer
 	conn     *loop.Conn // nil while dialling
@@ -51,18 +52,20 @@ type gated struct {
 
 func (p *port) dial() *Link {
 	w := p.worker
-	l := &Link{worker: w, port: p, shard: p.shard, counters: p.counters, framer: w.protocol.NewFramer(p.mode)}
+	target := p.shard.Target()
+	l := &Link{worker: w, port: p, shard: p.shard, address: target.Address, counters: p.counters, framer: w.protocol.NewFramer(p.mode)}
+	w.links[l] = struct{}{}
 	l.watchdog.outages = p.shard.Outages()
 	l.watchdog.timer = w.Loop.NewTimer(l.checkProgress)
-	handshake := w.protocol.Handshake(p.shard, p.mode)
+	handshake := w.protocol.Handshake(p.shard, target, p.mode)
 	l.greeting = len(handshake)
 	l.Prepare(handshake...)
 	l.counters.Dials++
 
-	ctx, cancel := context.WithTimeout(w.pool.dialCtx, w.Layout.Timeout)
+	ctx, cancel := context.WithTimeout(w.pool.dialCtx, w.Layout.Config.Timeout)
 	w.pool.dialing.Go(func() {
 		defer cancel()
-		nc, err := l.shard.Dial(ctx)
+		nc, err := target.Dial(ctx)
 		if !w.Loop.Post(func() { l.dialed(nc, err) }) && err == nil {
 			_ = nc.Close()
 		}
@@ -81,7 +84,8 @@ func (l *Link) dialed(nc net.Conn, err error) {
 		l.conn, err = l.worker.Loop.Attach(nc, l, &l.counters.Traffic)
 	}
 	if err != nil {
-		if !errors.Is(err, syscall.EMFILE) { // the proxy's own shortage says nothing of the shard
+		// Neither the proxy's own shortage nor an old address says anything of the shard.
+		if !errors.Is(err, syscall.EMFILE) && l.address == l.shard.Target().Address {
 			l.shard.Fail(err)
 		}
 		l.Close(err)
@@ -116,8 +120,8 @@ func (l *Link) SendWaiting(request []byte, to Receiver, call *Call, part int) {
 	}
 }
 
-// Shard returns the index of the link's shard.
-func (l *Link) Shard() int { return l.port.index }
+// Shard returns the link's shard.
+func (l *Link) Shard() *topology.Shard { return l.shard }
 
 // Once reports whether this link is being given the token for the first time. A
 // link that has had very many forgets them all.
@@ -277,6 +281,7 @@ func (l *Link) Close(err error) {
 		}
 	}
 	l.port.forget(l)
+	delete(w.links, l)
 	holder := l.holder
 	if l.endLease(); holder != nil {
 		holder.Lost(l)

@@ -11,7 +11,6 @@ import (
 // A port is where a worker gets its links to one shard in one mode.
 type port struct {
 	worker   *Worker
-	index    int
 	shard    *topology.Shard
 	counters *metrics.Shard
 	mode     Mode
@@ -23,14 +22,17 @@ type port struct {
 	retryAt time.Duration
 }
 
-// portsFor returns the worker's ports in a mode, by shard.
-func (w *Worker) portsFor(mode Mode) []port {
-	if w.ports[mode] == nil {
-		for i, shard := range w.Layout.Shards {
-			w.ports[mode] = append(w.ports[mode], port{worker: w, index: i, shard: shard, counters: w.Counters.Shard(shard.Name), mode: mode})
-		}
+type portKey struct {
+	shard *topology.Shard
+	mode  Mode
+}
+
+func (w *Worker) port(shard *topology.Shard, mode Mode) *port {
+	key := portKey{shard, mode}
+	if w.ports[key] == nil {
+		w.ports[key] = &port{worker: w, shard: shard, counters: w.Counters.Shard(shard.Name), mode: mode}
 	}
-	return w.ports[mode]
+	return w.ports[key]
 }
 
 // sharedLink uses an open link whatever the probes say.
@@ -48,7 +50,11 @@ func (p *port) sharedLink() (*Link, *Failure) {
 // therefore fails.
 func (p *port) obstacle() *Failure {
 	failure := p.refusal
-	if down := p.shard.Down(); down != nil {
+	down := p.shard.Down()
+	if p.worker.closed {
+		down = ErrDone
+	}
+	if down != nil {
 		failure = p.worker.newFailure(metrics.ShardDown, p.shard, topology.Cause(down))
 	} else if p.worker.Loop.Now() >= p.retryAt {
 		return nil
@@ -82,3 +88,14 @@ func (c *Client) Link(shard int) (*Link, *Failure) {
 
 // SharedLink is Link for a request that must get past the client's private path.
 func (c *Client) SharedLink(shard int) (*Link, *Failure) { return c.ports[shard].sharedLink() }
+
+// ReplicaLink returns a shared link to the shard's replica, or nil if there is none
+// to use. Requests on it are not ordered against those on the client's path.
+func (c *Client) ReplicaLink(shard int) *Link {
+	replica := c.Layout.Shards[shard].Replica
+	if replica == nil || !replica.Up() {
+		return nil
+	}
+	l, _ := c.worker.port(replica, c.mode).sharedLink()
+	return l
+}

@@ -25,11 +25,13 @@ type Protocol interface {
 	NewFramer(mode Mode) Framer
 	// Handshake lists what a new link must be told before it carries traffic.
 	// There must be at least one step, which shows that the shard answers.
-	Handshake(shard *topology.Shard, mode Mode) []Step
+	Handshake(shard *topology.Shard, target topology.Target, mode Mode) []Step
 	// Switch lists what takes a link from one mode to another.
 	Switch(from, to Mode) []Step
 	// Ping is a request that changes nothing and has one reply, in any mode.
 	Ping() []byte
+	// Reset drops any scratch state that a panic may have left half-made.
+	Reset()
 	// AppendError appends an error reply with the given text.
 	AppendError(dst []byte, text string) []byte
 }
@@ -42,6 +44,13 @@ type Session interface {
 	// Leave says that no more requests will arrive, because the client has hung up
 	// or the proxy is stopping. A call that could wait for ever must now end.
 	Leave(hungUp bool)
+	// Outdated says that the client must move to a new layout. A call that could
+	// wait for ever must now make way for that.
+	Outdated()
+	// Adopted says that the client has moved. It has no call in flight, unless the two
+	// layouts route alike. The session calls done when it no longer needs the old
+	// layout's shards.
+	Adopted(old *topology.Layout, done func())
 	// Close says that the client is gone. The session must release its leases.
 	Close()
 }

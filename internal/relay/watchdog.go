@@ -19,7 +19,7 @@ type watchdog struct {
 }
 
 func (l *Link) timeouts() (silence, grace time.Duration) {
-	timeout := l.worker.Layout.Timeout
+	timeout := l.worker.Layout.Config.Timeout
 	return timeout - timeout/5, timeout / 5
 }
 
@@ -73,5 +73,5 @@ func (l *Link) checkWaiting() {
 		return
 	}
 	d.inGrace = down != nil
-	d.timer.Set(l.worker.Layout.Timeout)
+	d.timer.Set(l.worker.Layout.Config.Timeout)
 }

@@ -9,7 +9,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -18,6 +17,7 @@ import (
 // A Pool is one pool's workers. Any goroutine that is not a loop may use it.
 type Pool struct {
 	workers []*Worker
+	budget  *Budget
 	lastID  atomic.Int64
 	clients sync.WaitGroup
 
@@ -27,14 +27,15 @@ type Pool struct {
 }
 
 // NewPool puts a worker on each loop, with a Protocol of its own.
-func NewPool(loops []*loop.Loop, layout *topology.Layout, limits config.Limits, log *slog.Logger, newProtocol func(*Worker) Protocol) *Pool {
-	p := &Pool{}
+func NewPool(loops []*loop.Loop, layout *topology.Layout, budget *Budget, log *slog.Logger, newProtocol func(*Worker) Protocol) *Pool {
+	p := &Pool{budget: budget}
 	p.dialCtx, p.stopDials = context.WithCancel(context.Background())
 	for _, l := range loops {
 		w := &Worker{
-			Loop: l, Layout: layout, Limits: limits, Counters: metrics.NewPool(), Log: log,
-			pool: p, clients: map[*Client]struct{}{}, ports: map[Mode][]port{},
+			Loop: l, Layout: layout, Counters: metrics.NewPool(), Log: log,
+			pool: p, clients: map[*Client]struct{}{}, ports: map[portKey]*port{}, links: map[*Link]struct{}{},
 		}
+		w.view = w.newView(layout)
 		w.holdTimer, w.spareTimer = l.NewTimer(w.releaseHeld), l.NewTimer(w.expireSpares)
 		w.protocol = newProtocol(w)
 		p.workers = append(p.workers, w)
@@ -42,15 +43,26 @@ func NewPool(loops []*loop.Loop, layout *topology.Layout, limits config.Limits, 
 	return p
 }
 
-// Accept hands a new client's connection to the next worker in turn.
+// Accept hands the connection of a client that the budget has admitted to the next
+// worker in turn.
 func (p *Pool) Accept(nc net.Conn) {
 	id := p.lastID.Add(1)
 	w := p.workers[id%int64(len(p.workers))]
 	p.clients.Add(1)
 	if !w.Loop.Post(func() { w.admit(nc, id) }) {
 		_ = nc.Close()
-		p.clients.Done()
+		p.left()
 	}
+}
+
+func (p *Pool) left() {
+	p.budget.Leave()
+	p.clients.Done()
+}
+
+// CountDrop counts a client that was refused before it reached a worker.
+func (p *Pool) CountDrop(why metrics.Drop) {
+	p.workers[0].Loop.Post(func() { p.workers[0].Counters.Dropped[why]++ })
 }
 
 // Counters adds up the workers' counters.
@@ -81,24 +93,37 @@ func (p *Pool) eachClient(f func(*Client)) {
 	}
 }
 
-// Close ends the dials in progress. The loops must have stopped.
+// Close closes the links and ends the dials in progress. The pool must have been
+// drained.
 func (p *Pool) Close() {
 	p.stopDials()
+	for _, w := range p.workers {
+		w.Loop.Call(func() {
+			w.closed = true
+			for l := range w.links {
+				l.Close(ErrDone)
+			}
+		})
+	}
 	p.dialing.Wait()
 }
 
 // A Worker serves one pool on one loop.
 type Worker struct {
-	Loop     *loop.Loop
+	Loop *loop.Loop
+	// Layout is the newest. A client routes by its own.
 	Layout   *topology.Layout
-	Limits   config.Limits
 	Counters *metrics.Pool
 	Log      *slog.Logger
 
 	pool       *Pool
 	protocol   Protocol
 	clients    map[*Client]struct{}
-	ports      map[Mode][]port
+	view       *view
+	views      []*view // the newest, and older ones still in use
+	ports      map[portKey]*port
+	links      map[*Link]struct{}
+	closed     bool
 	spareCalls *Call
 	spareCount int
 	held       []*Client // with replies queued and not yet flushed
@@ -128,14 +153,16 @@ func (w *Worker) Visit(visit func(*Worker), done func()) {
 func (w *Worker) admit(nc net.Conn, id int64) {
 	c := &Client{
 		ID: id, Addr: describe(nc.RemoteAddr(), nc), LocalAddr: describe(nc.LocalAddr(), nc),
-		Since: w.Loop.Now(), Active: w.Loop.Now(), worker: w, ports: w.portsFor(0),
+		Since: w.Loop.Now(), Active: w.Loop.Now(), worker: w,
+		Layout: w.Layout, view: w.view, ports: w.view.portsFor(0), flow: flow{replySize: firstReplySize},
 	}
 	var err error
 	if c.conn, err = w.Loop.Attach(nc, c, &w.Counters.Traffic); err != nil {
 		w.Log.Debug("client not admitted", "error", err)
-		w.pool.clients.Done()
+		w.pool.left()
 		return
 	}
+	w.view.users++
 	c.Session = w.protocol.NewSession(c)
 	w.clients[c] = struct{}{}
 	w.Counters.Clients++
@@ -153,5 +180,5 @@ func describe(addr net.Addr, nc net.Conn) string {
 func (w *Worker) forget(c *Client) {
 	delete(w.clients, c)
 	w.Counters.Clients--
-	w.pool.clients.Done()
+	w.pool.left()
 }

@@ -12,6 +12,9 @@ const (
 	MaxBulk = 512 << 20
 	// MaxLine is Redis's limit on an inline command or a length line.
 	MaxLine = 64 << 10
+
+	maxUntrustedArgs = 10
+	maxUntrustedBulk = 16 << 10
 )
 
 // A ProtocolError is input that Redis would answer with this text before closing
@@ -27,6 +30,8 @@ type Request struct {
 	Args [][]byte
 	// Wire is the command in canonical form, so a shard cannot frame it otherwise.
 	Wire []byte
+	// Inline is set if it came as a line of words.
+	Inline bool
 
 	words, encoded []byte
 }
@@ -52,6 +57,9 @@ func (r *Request) encode() {
 // A Parser splits one connection's input into requests, accepting and refusing
 // what Redis does. The zero value is ready for use.
 type Parser struct {
+	// Untrusted applies the tighter limits that Redis has before a login.
+	Untrusted bool
+
 	pos      int // the input before this is whole arguments
 	argsLeft int
 	line     lineFinder
@@ -63,7 +71,7 @@ func (p *Parser) Parse(in []byte, maxBulk int, req *Request) (int, error) {
 	if len(in) == 0 {
 		return 0, nil
 	}
-	if in[0] != '*' {
+	if req.Inline = in[0] != '*'; req.Inline {
 		return p.parseInline(in, req)
 	}
 	if p.pos > 0 {
@@ -91,6 +99,8 @@ func (p *Parser) parseArray(in []byte, maxBulk int, req *Request) (int, error) {
 			return 0, ProtocolError("too big mbulk count string")
 		case state == lineNotANumber || count > math.MaxInt32:
 			return 0, ProtocolError("invalid multibulk length")
+		case p.Untrusted && count > maxUntrustedArgs:
+			return 0, ProtocolError("unauthenticated multibulk length")
 		}
 		canonical = in[next-1] == '\n'
 		p.pos, p.argsLeft = next, int(max(count, 0))
@@ -106,6 +116,8 @@ func (p *Parser) parseArray(in []byte, maxBulk int, req *Request) (int, error) {
 			return 0, ProtocolError("expected '$', got '" + string(in[p.pos:p.pos+1]) + "'")
 		case state == lineNotANumber || size < 0 || size > int64(maxBulk):
 			return 0, ProtocolError("invalid bulk length")
+		case p.Untrusted && size > maxUntrustedBulk:
+			return 0, ProtocolError("unauthenticated bulk length")
 		}
 		end := start + int(size)
 		if end+2 > len(in) {

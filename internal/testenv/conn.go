@@ -28,6 +28,11 @@ func Dial(t testing.TB, addr string) *Conn {
 	}
 	nc, err := new(net.Dialer).DialContext(t.Context(), network, addr)
 	Check(t, err)
+	return Wrap(t, nc)
+}
+
+// Wrap makes a Conn of a connection, which is closed when the test ends.
+func Wrap(t testing.TB, nc net.Conn) *Conn {
 	t.Cleanup(func() { _ = nc.Close() })
 	return &Conn{Conn: nc, t: t}
 }

@@ -1,62 +1,143 @@
 // Package topology knows which shards a pool has, how to reach them and whether
 // they answer. It knows no protocol: probes are given to it.
 //
-// A Layout is immutable, and is what workers route by. A Shard's health is the
-// one thing that changes; any goroutine may read it or report a failure.
+// A Layout is immutable, and is what workers route by. A Shard outlives the layouts
+// that it is in; its health and its target change, and any goroutine may use them.
 package topology
 
 import (
+	"crypto/tls"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/ring"
 )
 
-// A Layout is a pool's routing snapshot.
+// A Layout is a snapshot of a pool's routing and settings.
 type Layout struct {
+	// Config is the resolved pool, with its shards in the order of Shards.
+	Config config.Pool
 	// Shards are sorted by name, so that an index means the same on every proxy
 	// with the same shards. The ring's indexes are into this slice.
 	Shards []*Shard
-	Ring   *ring.Ring
-	// Fingerprint is equal for layouts that place keys alike.
+	// Guests own no keys here, but do in a layout that other clients still or already
+	// use. Subscribers listen to them, so that a change of layout loses no message.
+	Guests   []*Shard
+	Ring     *ring.Ring
+	Shares   []float64 // of the ring, by shard
+	ShardTLS *tls.Config
+	// Fingerprint is equal for configurations that place keys alike.
 	Fingerprint string
-	// Timeout is how long a shard may owe replies and make no progress.
-	Timeout time.Duration
 
-	pins []pin // by precedence
+	pins    []pin    // by precedence
+	ejected []bool   // by shard; nil if none is
+	targets []Target // by shard, until Commit gives them to the shards
 }
 
-// NewLayout builds the layout of a pool from config.Config.Resolve. It contacts
-// nothing.
-func NewLayout(pool config.Pool) (*Layout, error) {
+// NewLayout builds the layout of a pool from config.Config.Resolve. It keeps those
+// shards of previous, which may be nil, whose name and server are unchanged. It
+// contacts nothing, and changes nothing before Commit.
+func NewLayout(pool config.Pool, previous *Layout) (*Layout, error) {
 	byName := func(a, b config.Shard) int { return strings.Compare(a.Name, b.Name) }
 	pool.Shards = slices.SortedFunc(slices.Values(pool.Shards), byName)
 	placement, err := pool.NewRing()
 	if err != nil {
 		return nil, err
 	}
-	l := &Layout{Ring: placement, Fingerprint: placement.Fingerprint(), Timeout: pool.Timeout}
-	for _, s := range pool.Shards {
-		shard, err := newShard(s)
+	shardTLS, err := pool.ShardTLS.Load()
+	if err != nil {
+		return nil, err
+	}
+	l := &Layout{Config: pool, Ring: placement, Shares: placement.Shares(), ShardTLS: shardTLS, Fingerprint: placement.Fingerprint()}
+	var ejected []*Shard
+	for _, cfg := range pool.Shards {
+		shard, target, err := newShard(cfg, pool.Sentinel, shardTLS)
 		if err != nil {
 			return nil, err
 		}
-		l.Shards = append(l.Shards, shard)
+		if previous != nil {
+			if i := slices.IndexFunc(previous.Shards, shard.sameServer); i >= 0 {
+				if shard = previous.Shards[i]; previous.IsEjected(i) {
+					ejected = append(ejected, shard)
+				}
+			}
+		}
+		l.Shards, l.targets = append(l.Shards, shard), append(l.targets, target)
 	}
 	l.addPins(pool.Pins)
-	return l, nil
+	return l.WithEjected(ejected), nil
 }
 
-// Locate returns the index of the shard that owns a key in a database.
+// Commit gives the kept shards their new credentials and certificates, for the
+// links that are dialled from now on.
+func (l *Layout) Commit() {
+	for i, shard := range l.Shards {
+		shard.retarget(l.targets[i])
+	}
+}
+
+// WithGuests returns a copy of l whose guests are the servers that only other has.
+func (l *Layout) WithGuests(other *Layout) *Layout {
+	with := *l
+	with.Guests = slices.DeleteFunc(slices.Clone(other.Shards), func(guest *Shard) bool {
+		return slices.ContainsFunc(l.Shards, func(s *Shard) bool { return s.server == guest.server })
+	})
+	return &with
+}
+
+// WithEjected returns a copy of l in which just these shards' keys go to their
+// successors.
+func (l *Layout) WithEjected(shards []*Shard) *Layout {
+	with := *l
+	if with.ejected = nil; len(shards) > 0 && len(shards) < len(l.Shards) {
+		for _, shard := range l.Shards {
+			with.ejected = append(with.ejected, slices.Contains(shards, shard))
+		}
+	}
+	return &with
+}
+
+// IsEjected reports whether a shard's keys go to their successors.
+func (l *Layout) IsEjected(shard int) bool { return l.ejected != nil && l.ejected[shard] }
+
+// RoutesLike reports whether every key goes to the same server in both layouts.
+func (l *Layout) RoutesLike(other *Layout) bool {
+	return l.Fingerprint == other.Fingerprint && slices.Equal(l.Shards, other.Shards) && slices.Equal(l.ejected, other.ejected)
+}
+
+// Servers returns the shards and their replicas.
+func (l *Layout) Servers() []*Shard {
+	servers := slices.Clone(l.Shards)
+	for _, shard := range l.Shards {
+		if shard.Replica != nil {
+			servers = append(servers, shard.Replica)
+		}
+	}
+	return servers
+}
+
+// Locate returns the index of the shard that has a key in a database.
 func (l *Layout) Locate(db int, key []byte) int {
 	if l.pins != nil {
 		if shard, ok := l.pinned(db, key); ok {
 			return shard
 		}
 	}
-	return l.Ring.Locate(key)
+	shard := l.Ring.Locate(key)
+	if l.IsEjected(shard) {
+		return l.standIn(key)
+	}
+	return shard
+}
+
+func (l *Layout) standIn(key []byte) (shard int) {
+	for shard = range l.Ring.Successors(key) {
+		if !l.ejected[shard] {
+			break
+		}
+	}
+	return shard
 }
 
 // AnyUp returns the index of a shard that is up, or 0 if none is.

@@ -1,13 +1,16 @@
 package topology
 
 import (
-	"context"
+	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
+	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
@@ -15,31 +18,101 @@ import (
 
 // A Shard is one server of a pool.
 type Shard struct {
-	Name     string
-	Endpoint endpoint.Endpoint
+	Name string
+	// Master is the name under which Sentinels know the server, if they do.
+	Master string
+	// Replica is where reads may go, if the pool has asked for that. It has no
+	// address while there is no replica to use.
+	Replica *Shard
 	// Leases counts the private links that all workers have in use to the shard.
 	Leases atomic.Int64
+	// Epoch is that of the Sentinels' configuration that gave its address.
+	Epoch atomic.Int64
+
+	server    string // its address or master name, as configured
+	isReplica bool
+	target    atomic.Pointer[Target]
+	moving    sync.Mutex // orders changes of target
 
 	health  atomic.Pointer[health] // nil until the first verdict
 	outages atomic.Uint32
 	failed  chan struct{} // tells Watch that a worker has called Fail
+	moved   chan struct{} // tells Watch that the address has changed
 }
 
 // health is a verdict on a shard: up if err is nil.
-type health struct{ err error }
-
-func newShard(s config.Shard) (*Shard, error) {
-	e, err := endpoint.Parse(s.Addr)
-	if err != nil {
-		return nil, fmt.Errorf("shard %s: %w", s.Name, err)
-	}
-	return &Shard{Name: s.Name, Endpoint: e, failed: make(chan struct{}, 1)}, nil
+type health struct {
+	err   error
+	since time.Time
 }
 
-// Dial connects to the shard, resolving its host name anew.
-func (s *Shard) Dial(ctx context.Context) (net.Conn, error) {
-	var d net.Dialer
-	return d.DialContext(ctx, s.Endpoint.Network, s.Endpoint.Address)
+func newShard(cfg config.Shard, sentinel config.Sentinel, shardTLS *tls.Config) (*Shard, Target, error) {
+	e := endpoint.Endpoint{Network: "tcp"}
+	if cfg.Master == "" {
+		var err error
+		if e, err = endpoint.Parse(cfg.Addr); err != nil {
+			return nil, Target{}, fmt.Errorf("shard %s: %w", cfg.Name, err)
+		}
+	}
+	e.User, e.Password, e.TLS = cmp.Or(cfg.User, e.User), cmp.Or(cfg.Password, e.Password), cfg.TLS || e.TLS
+	target := NewTarget(e, shardTLS)
+	build := func(name string) *Shard {
+		s := &Shard{Name: name, Master: cfg.Master, server: cmp.Or(cfg.Master, e.Address), failed: make(chan struct{}, 1), moved: make(chan struct{}, 1)}
+		s.target.Store(&target)
+		return s
+	}
+	s := build(cfg.Name)
+	if cfg.Master != "" && sentinel.ReplicaReads {
+		s.Replica = build(cfg.Name + "/replica")
+		s.Replica.isReplica = true
+	}
+	return s, target, nil
+}
+
+func (s *Shard) sameServer(other *Shard) bool {
+	return s.Name == other.Name && s.server == other.server && s.Master == other.Master &&
+		s.Target().TLS == other.Target().TLS && (s.Replica == nil) == (other.Replica == nil)
+}
+
+// String says which server the shard is, as configured.
+func (s *Shard) String() string { return s.server }
+
+// IsReplica reports whether the shard is another's Replica.
+func (s *Shard) IsReplica() bool { return s.isReplica }
+
+// Target returns where the shard is now.
+func (s *Shard) Target() Target { return *s.target.Load() }
+
+func (s *Shard) retarget(t Target) {
+	s.moving.Lock()
+	defer s.moving.Unlock()
+	t.Address = s.Target().Address
+	if s.target.Store(&t); s.Replica != nil {
+		s.Replica.retarget(t)
+	}
+}
+
+// Move gives the shard an address that Sentinels have told, and reports whether it
+// is a new one. What was known of its health is then forgotten.
+func (s *Shard) Move(address string) bool {
+	s.moving.Lock()
+	defer s.moving.Unlock()
+	t := s.Target()
+	if t.Address == address {
+		return false
+	}
+	t.Address = address
+	s.target.Store(&t)
+	s.health.Store(nil)
+	signal(s.moved)
+	return true
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
 }
 
 // Up reports whether the shard is known to answer.
@@ -59,16 +132,17 @@ func (s *Shard) Down() error {
 // Fail marks the shard down. Only a probe marks it up again.
 func (s *Shard) Fail(err error) {
 	if s.judge(err) {
-		select {
-		case s.failed <- struct{}{}:
-		default:
-		}
+		signal(s.failed)
 	}
 }
 
 // judge records a verdict, and reports whether it begins an outage.
 func (s *Shard) judge(err error) bool {
-	old := s.health.Swap(&health{err})
+	verdict, old := &health{err, time.Now()}, s.health.Load()
+	if old != nil && (old.err == nil) == (err == nil) {
+		verdict.since = old.since
+	}
+	s.health.Store(verdict)
 	begins := err != nil && (old == nil || old.err == nil)
 	if begins {
 		s.outages.Add(1)

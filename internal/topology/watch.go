@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"math/rand/v2"
+	"sync"
 	"time"
 )
 
@@ -23,20 +24,24 @@ type Probe interface {
 }
 
 // Watch probes the shard until ctx ends, and logs each change of its state. It
-// calls settled after the first probe.
-func (s *Shard) Watch(ctx context.Context, probe Probe, timeout time.Duration, log *slog.Logger, settled func()) {
+// calls settled after the first probe of a known address.
+func (s *Shard) Watch(ctx context.Context, probe Probe, timeout func() time.Duration, log *slog.Logger, settled func()) {
 	defer probe.Close()
-	report := stateLog{log: log.With("shard", s.Name, "addr", s.Endpoint.Address)}
+	settled = sync.OnceFunc(settled)
+	defer settled()
+	report := stateLog{log: log.With("shard", s.Name), shard: s}
 	backoff := minBackoff
-	for first := true; ; first = false {
-		probeCtx, cancel := context.WithTimeout(ctx, timeout)
-		err := probe.Check(probeCtx)
-		cancel()
-		if ctx.Err() == nil {
-			s.judge(err)
-			report.note(err)
+	for {
+		address := s.Target().Address
+		err := s.check(ctx, probe, timeout())
+		if ctx.Err() != nil {
+			return
 		}
-		if first {
+		if address != s.Target().Address {
+			continue
+		}
+		if s.judge(err); address != "" {
+			report.note(err)
 			settled()
 		}
 		pause := probeInterval
@@ -51,6 +56,25 @@ func (s *Shard) Watch(ctx context.Context, probe Probe, timeout time.Duration, l
 	}
 }
 
+// check gives up on a server that the shard has moved away from.
+func (s *Shard) check(ctx context.Context, probe Probe, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	if s.Master != "" {
+		address := s.Target().Address
+		go func() {
+			select {
+			case <-ctx.Done():
+			case <-s.moved:
+				if address != s.Target().Address {
+					cancel()
+				}
+			}
+		}()
+	}
+	return probe.Check(ctx)
+}
+
 // rest waits for the next probe, which comes early if a worker finds the shard
 // down. It reports false if ctx ends.
 func (s *Shard) rest(ctx context.Context, pause time.Duration, report *stateLog) bool {
@@ -62,8 +86,12 @@ func (s *Shard) rest(ctx context.Context, pause time.Duration, report *stateLog)
 			return false
 		case <-timer.C:
 			return true
+		case <-s.moved:
+			return true
 		case <-s.failed:
-			report.note(s.Down())
+			if err := s.Down(); err != nil {
+				report.note(err)
+			}
 			timer.Reset(minBackoff)
 		}
 	}
@@ -72,6 +100,7 @@ func (s *Shard) rest(ctx context.Context, pause time.Duration, report *stateLog)
 // A stateLog writes one line for each change between up and down.
 type stateLog struct {
 	log       *slog.Logger
+	shard     *Shard
 	known, up bool
 }
 
@@ -80,8 +109,8 @@ func (l *stateLog) note(err error) {
 		return
 	}
 	if l.known, l.up = true, err == nil; l.up {
-		l.log.Info("shard is up")
+		l.log.Info("shard is up", "addr", l.shard.Target().Address)
 	} else {
-		l.log.Warn("shard is down", "error", err)
+		l.log.Warn("shard is down", "addr", l.shard.Target().Address, "error", err)
 	}
 }

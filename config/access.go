@@ -1,0 +1,159 @@
+package config
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/ringproxy/ringproxy/internal/endpoint"
+)
+
+// A User is someone who may log in to a pool. A client that gives only a password
+// is the user named "default".
+type User struct {
+	Name     string `yaml:"name"`
+	Password string `yaml:"password"`
+	// PasswordFile is read by Resolve into Password, without its last line end.
+	PasswordFile string `yaml:"password_file" path:"true"`
+	ReadOnly     bool   `yaml:"read_only"`
+}
+
+// TLS makes a pool's clients connect with TLS. The files are PEM.
+type TLS struct {
+	CertFile string `yaml:"cert_file" path:"true"`
+	KeyFile  string `yaml:"key_file" path:"true"`
+	// ClientCAFile makes clients show a certificate from one of its authorities.
+	ClientCAFile string `yaml:"client_ca_file" path:"true"`
+}
+
+// ShardTLS says how to connect to those shards and Sentinels that use TLS.
+type ShardTLS struct {
+	// CAFile replaces the system's authorities.
+	CAFile   string `yaml:"ca_file" path:"true"`
+	CertFile string `yaml:"cert_file" path:"true"`
+	KeyFile  string `yaml:"key_file" path:"true"`
+	// ServerName replaces each server's host as the name to verify.
+	ServerName         string `yaml:"server_name"`
+	InsecureSkipVerify bool   `yaml:"insecure_skip_verify"`
+}
+
+// Load reads the files. It returns nil if t is not in use.
+func (t TLS) Load() (*tls.Config, error) {
+	if t == (TLS{}) {
+		return nil, nil
+	}
+	c := &tls.Config{MinVersion: tls.VersionTLS12}
+	var err error
+	if c.Certificates, err = loadCertificate(t.CertFile, t.KeyFile); err != nil || t.ClientCAFile == "" {
+		return c, err
+	}
+	c.ClientAuth = tls.RequireAndVerifyClientCert
+	c.ClientCAs, err = loadAuthorities(t.ClientCAFile)
+	return c, err
+}
+
+// Load reads the files.
+func (t ShardTLS) Load() (c *tls.Config, err error) {
+	c = &tls.Config{MinVersion: tls.VersionTLS12, ServerName: t.ServerName, InsecureSkipVerify: t.InsecureSkipVerify}
+	if t.CertFile != "" || t.KeyFile != "" {
+		c.Certificates, err = loadCertificate(t.CertFile, t.KeyFile)
+	}
+	if err == nil && t.CAFile != "" {
+		c.RootCAs, err = loadAuthorities(t.CAFile)
+	}
+	return c, err
+}
+
+func loadCertificate(certFile, keyFile string) ([]tls.Certificate, error) {
+	if certFile == "" || keyFile == "" {
+		return nil, errors.New("needs both cert_file and key_file")
+	}
+	certificate, err := tls.LoadX509KeyPair(certFile, keyFile)
+	return []tls.Certificate{certificate}, err
+}
+
+func loadAuthorities(file string) (*x509.CertPool, error) {
+	pem, err := os.ReadFile(file)
+	pool := x509.NewCertPool()
+	if err == nil && !pool.AppendCertsFromPEM(pem) {
+		err = fmt.Errorf("%s has no PEM certificate in it", file)
+	}
+	return pool, err
+}
+
+// Files lists the files that c refers to, whose content is part of the configuration.
+func (c *Config) Files() (files []string) {
+	for _, p := range c.Pools {
+		files = append(files, p.TLS.CertFile, p.TLS.KeyFile, p.TLS.ClientCAFile, p.ShardTLS.CAFile, p.ShardTLS.CertFile, p.ShardTLS.KeyFile)
+		for _, u := range p.Users {
+			files = append(files, u.PasswordFile)
+		}
+		for _, s := range p.Shards {
+			files = append(files, s.PasswordFile)
+		}
+	}
+	slices.Sort(files)
+	return slices.DeleteFunc(slices.Compact(files), func(file string) bool { return file == "" })
+}
+
+func readPassword(found *problems, path, file string, password *string) {
+	if file == "" {
+		return
+	}
+	text, err := os.ReadFile(file)
+	if *password = strings.TrimSuffix(string(toUTF8(text)), "\n"); err == nil && *password == "" {
+		err = fmt.Errorf("%s is empty", file)
+	}
+	if err != nil {
+		found.add(path+".password_file", "%v", err)
+	} else if found.lines[path+".password"] != 0 {
+		found.add(path, "has both password and password_file; remove one")
+	}
+}
+
+// checkAccess also reads the password files into p's own slices.
+func (p Pool) checkAccess(found *problems, path string) {
+	for i := range p.Users {
+		u, at := &p.Users[i], fmt.Sprintf("%s.users[%d]", path, i)
+		checkName(found, at+".name", u.Name)
+		readPassword(found, at, u.PasswordFile, &u.Password)
+		if u.Password == "" && u.PasswordFile == "" {
+			found.add(at, "has no password; give password or password_file")
+		}
+		if slices.ContainsFunc(p.Users[:i], func(other User) bool { return other.Name == u.Name }) {
+			found.add(at, "duplicate user %q; remove one", u.Name)
+		}
+	}
+	holdsCredentials := p.ShardTLS.CertFile != ""
+	for i := range p.Shards {
+		s := &p.Shards[i]
+		readPassword(found, fmt.Sprintf("%s.shards[%d]", path, i), s.PasswordFile, &s.Password)
+		e, _ := endpoint.Parse(s.Addr) // checked elsewhere
+		holdsCredentials = holdsCredentials || s.Password != "" || e.Password != ""
+	}
+	if _, err := p.TLS.Load(); err != nil {
+		found.add(path+".tls", "%v", err)
+	}
+	if _, err := p.ShardTLS.Load(); err != nil {
+		found.add(path+".shard_tls", "%v", err)
+	}
+	if holdsCredentials && isExposed(p.Listen) && len(p.Users) == 0 && p.TLS.ClientCAFile == "" && !p.Open {
+		found.add(path+".listen", "anyone who can reach %s would get the shards' credentials' rights; add users, or say open: true", p.Listen)
+	}
+}
+
+func isExposed(listen string) bool {
+	e, err := endpoint.ParseListen(listen)
+	if err != nil || e.Network == "unix" {
+		return false
+	}
+	host, _, _ := net.SplitHostPort(e.Address)
+	ip, _ := netip.ParseAddr(host)
+	return host != "localhost" && !ip.IsLoopback()
+}

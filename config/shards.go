@@ -1,0 +1,91 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/ringproxy/ringproxy/internal/endpoint"
+)
+
+// maxShards is what fits in the part of a SCAN cursor that names the shard.
+const maxShards = 4096
+
+// A Shard is one server of a pool. In a file it can be just its address.
+type Shard struct {
+	// Name alone decides which keys the shard owns. It defaults to host:port, or
+	// to Master.
+	Name string `yaml:"name"`
+	// Addr is host:port, a socket's path or a URL, which may hold a password.
+	Addr string `yaml:"addr" short:"true" url:"true"`
+	// Master, in place of Addr, is a name that the pool's Sentinels know.
+	Master string `yaml:"master"`
+	Weight int    `yaml:"weight" min:"1"`
+
+	// These do what the parts of a URL do, for any form of address.
+	User         string `yaml:"user"`
+	Password     string `yaml:"password"`
+	PasswordFile string `yaml:"password_file" path:"true"`
+	TLS          bool   `yaml:"tls"`
+}
+
+// Sentinel says where to ask for the shards that name a Master.
+type Sentinel struct {
+	// Addrs take the same forms as a shard's.
+	Addrs []string `yaml:"addrs" url:"true"`
+	// ReplicaReads sends plain reads to a replica, which may be behind.
+	ReplicaReads bool `yaml:"replica_reads"`
+}
+
+// server returns what tells one shard's server from another's.
+func (s Shard) server() (string, error) {
+	switch {
+	case s.Addr == "" && s.Master == "":
+		return "", errors.New("has no addr; add one such as addr: 127.0.0.1:6379")
+	case s.Addr == "":
+		return s.Master, nil
+	case s.Master != "":
+		return "", fmt.Errorf("has both addr and master %q; remove one", s.Master)
+	}
+	e, err := endpoint.Parse(s.Addr)
+	return e.Address, err
+}
+
+func (p Pool) checkShards(found *problems, pool string) {
+	path := pool + ".shards"
+	if len(p.Shards) == 0 {
+		found.add(path, "there is no shard; add a line such as shards: [127.0.0.1:6379]")
+	}
+	if len(p.Shards) > maxShards {
+		found.add(path, "has %d shards and the limit is %d", len(p.Shards), maxShards)
+	}
+	names, servers := map[string]string{}, map[string]string{}
+	for i, s := range p.Shards {
+		at := fmt.Sprintf("%s[%d]", path, i)
+		if s.Weight < 1 {
+			found.add(at+".weight", "must be at least 1")
+		}
+		server, err := s.server()
+		switch {
+		case err != nil && s.Addr != "" && s.Master == "":
+			found.add(at+".addr", "%v", err)
+		case err != nil:
+			found.add(at, "%v", err)
+		case s.Master != "" && len(p.Sentinel.Addrs) == 0:
+			found.add(at+".master", "needs the Sentinels' addresses; add sentinel: {addrs: [...]} to the pool")
+		case server == p.Listen:
+			found.add(at+".addr", "%s is where this pool listens; give the address of a server", server)
+		case servers[server] != "":
+			found.add(at, "duplicate shard: %s is also at %s; remove one, and use weight for a larger share", server, found.place(servers[server]))
+		case names[s.Name] != "":
+			found.add(at, "duplicate shard name %q, also at %s; give each shard its own", s.Name, found.place(names[s.Name]))
+		default:
+			checkName(found, at+".name", s.Name)
+			names[s.Name], servers[server] = at, at
+		}
+	}
+	for i, addr := range p.Sentinel.Addrs {
+		if _, err := endpoint.Parse(addr); err != nil {
+			found.add(fmt.Sprintf("%s.sentinel.addrs[%d]", pool, i), "%v", err)
+		}
+	}
+}

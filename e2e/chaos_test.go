@@ -1,0 +1,243 @@
+//go:build unix
+
+package e2e
+
+import (
+	"flag"
+	"fmt"
+	"io"
+	"math"
+	"math/rand/v2"
+	"net"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+var (
+	chaosTime = flag.Duration("chaos", 8*time.Second, "how long the chaos test runs")
+	chaosSeed = flag.Uint64("chaos-seed", 1, "the seed of the chaos test's first round")
+)
+
+// A wire stands between the proxy and a shard, and can reset a connection in the
+// middle of a reply.
+type wire struct {
+	addr string
+	cuts atomic.Int32
+}
+
+func startWire(t *testing.T, shard string) *wire {
+	w := &wire{addr: testenv.FreeAddr(t)}
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", w.addr)
+	testenv.Check(t, err)
+	t.Cleanup(func() { _ = listener.Close() })
+	go func() {
+		for front, err := listener.Accept(); err == nil; front, err = listener.Accept() {
+			go w.carry(t, front.(*net.TCPConn), shard)
+		}
+	}()
+	return w
+}
+
+func (w *wire) carry(t *testing.T, front *net.TCPConn, shard string) {
+	defer func() { _ = front.SetLinger(0); _ = front.Close() }()
+	back, err := new(net.Dialer).DialContext(t.Context(), "tcp", shard)
+	if err != nil {
+		return
+	}
+	go func() { _, _ = io.Copy(back, front); _ = back.Close() }()
+	for buf := make([]byte, 32<<10); err == nil; {
+		var n int
+		n, err = back.Read(buf)
+		if cuts := w.cuts.Load(); n > 20 && cuts > 0 && w.cuts.CompareAndSwap(cuts, cuts-1) {
+			n, err = n/2, io.EOF
+		}
+		_, _ = front.Write(buf[:n]) // the copy above ends the connection
+	}
+}
+
+type access struct {
+	key, value string
+	write      bool
+}
+
+// A history is reads and writes of keys, each value written once.
+type history struct {
+	began time.Time
+	mu    sync.Mutex
+	ops   []porcupine.Operation
+}
+
+func (h *history) now() int64 { return int64(time.Since(h.began)) }
+
+// add notes an access. A write with an unknown outcome may happen at any later time.
+func (h *history) add(client int, a access, called int64, certain bool) {
+	op := porcupine.Operation{ClientId: client, Input: a, Call: called, Return: math.MaxInt64}
+	if certain {
+		op.Return = h.now()
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.ops = append(h.ops, op)
+}
+
+func (h *history) check(t *testing.T) {
+	read := map[string]bool{}
+	for _, op := range h.ops {
+		if a := op.Input.(access); !a.write {
+			read[a.value] = true
+		}
+	}
+	byKey := map[string][]porcupine.Operation{}
+	for _, op := range h.ops {
+		// An uncertain write that nobody saw can be taken not to have happened.
+		if a := op.Input.(access); op.Return != math.MaxInt64 || read[a.value] {
+			byKey[a.key] = append(byKey[a.key], op)
+		}
+	}
+	register := porcupine.Model{
+		Init: func() any { return "" },
+		Step: func(state, input, _ any) (bool, any) {
+			a := input.(access)
+			return a.write || state == a.value, a.value
+		},
+	}
+	for key, ops := range byKey {
+		if result := porcupine.CheckOperationsTimeout(register, ops, testenv.Patience); result != porcupine.Ok {
+			for _, op := range ops {
+				t.Log(op.Call/1000, op.Return/1000, op.Input)
+			}
+			t.Fatalf("the history of %s, %d operations, is %s", key, len(ops), result)
+		}
+	}
+	t.Logf("%d operations on %d keys are linearizable", len(h.ops), len(byKey))
+}
+
+// round sends a pipeline of random commands, each followed by an ECHO of its own, and
+// notes what they did. It returns how many failed, with errors that start as allowed.
+func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client, round int, allowed string) (failed int) {
+	type sent struct {
+		id       string
+		accesses []access
+		replies  int
+	}
+	var pipeline []sent
+	var commands []string
+	for i := range 1 + random.IntN(12) {
+		s, kind := sent{id: fmt.Sprint(client, ".", round, ".", i), replies: 1}, random.IntN(8)
+		command := []string{"GET", "GET", "GET", "SET", "SET", "SET", "MGET", "MSET"}[kind]
+		for n := range 1 + kind/6*2 {
+			a := access{key: fmt.Sprint("k", random.IntN(60)*3+n), write: strings.Contains(command, "SET")}
+			if command += " " + a.key; a.write {
+				a.value = a.key + "=" + s.id
+				command += " " + a.value
+			}
+			s.accesses = append(s.accesses, a)
+		}
+		if kind == 5 {
+			commands, s.replies = append(commands, "MULTI", command, "EXEC"), 3
+		} else {
+			commands = append(commands, command)
+		}
+		commands, pipeline = append(commands, "ECHO "+s.id), append(pipeline, s)
+	}
+
+	called := h.now()
+	c.Send(commands...)
+	for _, s := range pipeline {
+		var reply resp.Value
+		for range s.replies {
+			reply = c.Reply()
+		}
+		equal(t, "the reply after "+s.id, c.Reply().String(), s.id)
+		if reply.IsError() {
+			if failed++; allowed == "" || !reply.HasCode(allowed) && !reply.HasCode("LOADING") && !reply.HasCode("EXECABORT") {
+				t.Fatalf("%s got %q", s.id, reply)
+			}
+		}
+		for i, a := range s.accesses {
+			switch {
+			case a.write && (!reply.IsError() || reply.HasCode("SHARDLOST")):
+				h.add(client, a, called, !reply.IsError())
+			case reply.IsError():
+			case len(s.accesses) > 1:
+				h.add(client, access{key: a.key, value: reply.At(i).String()}, called, true)
+			default:
+				h.add(client, access{key: a.key, value: reply.String()}, called, true)
+			}
+		}
+	}
+	return failed
+}
+
+func TestChaos(t *testing.T) {
+	const roundTime = 15 * time.Second // keeps each history small enough to check
+	for left, seed := *chaosTime, *chaosSeed; left > 0 && !t.Failed(); left, seed = left-roundTime, seed+1 {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { chaosRound(t, seed, min(left, roundTime)) })
+	}
+}
+
+func chaosRound(t *testing.T, seed uint64, length time.Duration) {
+	const timeout = "timeout: 300ms"
+	var shards []*testenv.Redis
+	var wires [][2]*wire // a reload changes from one to the other
+	var addrs []string
+	for i := range 3 {
+		// A write is in the file, if not on the disk, before it is answered.
+		shards = append(shards, testenv.StartRedis(t, "--appendonly", "yes", "--appendfsync", "no", "--auto-aof-rewrite-percentage", "0", "--dir", t.TempDir()))
+		wires = append(wires, [2]*wire{startWire(t, shards[i].Addr), startWire(t, shards[i].Addr)})
+		addrs = append(addrs, wires[i][0].addr)
+	}
+	f := startAt(t, addrs, timeout)
+	f.shards = shards
+
+	h := &history{began: time.Now()}
+	var failed atomic.Int64
+	during(t, 12, func(t *testing.T, id int) func(int) {
+		c, random := testenv.Dial(t, f.addr), rand.New(rand.NewPCG(seed, uint64(id)))
+		c.Do("HELLO", fmt.Sprint(2+id%2))
+		return func(round int) { failed.Add(int64(h.round(t, c, random, id, round, "SHARD"))) }
+	}, func() {
+		random := rand.New(rand.NewPCG(seed, 99))
+		linger := func(most int) { time.Sleep(time.Duration(random.IntN(most)) * time.Millisecond) }
+		for ; time.Since(h.began) < length; linger(300) {
+			switch shard := random.IntN(3); random.IntN(4) {
+			case 0:
+				shards[shard].Kill()
+				linger(200)
+				shards[shard].Restart()
+			case 1:
+				resume := f.pause(shard)
+				linger(600)
+				resume()
+			case 2:
+				wires[shard][0].cuts.Store(3)
+				wires[shard][1].cuts.Store(3)
+			case 3:
+				addrs[shard] = wires[shard][random.IntN(2)].addr
+				f.reload(addrs, timeout)
+			}
+		}
+	})
+	if t.Logf("%d requests failed", failed.Load()); failed.Load() == 0 || len(h.ops) < 1000 {
+		t.Errorf("%d operations and %d failures test too little", len(h.ops), failed.Load())
+	}
+	h.check(t)
+
+	f.awaitMetric(3, "shard_up")
+	for _, gauge := range []string{"client_connections", "shard_leases", "client_memory_bytes"} {
+		f.awaitMetric(0, gauge)
+	}
+	const sharedLinks = 3 * 2 * 2 // shards, workers and protocols
+	for i := range shards {
+		c := f.direct(i)
+		testenv.Eventually(t, "old links have gone", func() bool { return strings.Count(c.Do("CLIENT", "LIST").String(), "\n") <= sharedLinks/3+2 })
+	}
+}

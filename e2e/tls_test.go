@@ -1,0 +1,94 @@
+package e2e
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+// An identity is a self-signed certificate for 127.0.0.1, and so its own authority.
+type identity struct{ cert, key string }
+
+func newIdentity(t *testing.T) identity {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	testenv.Check(t, err)
+	template := &x509.Certificate{
+		Subject: pkix.Name{CommonName: rand.Text()}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour), IsCA: true, BasicConstraintsValid: true,
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	testenv.Check(t, err)
+	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
+	testenv.Check(t, err)
+	write := func(kind string, der []byte) string {
+		return writeFile(t, string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
+	}
+	return identity{write("CERTIFICATE", der), write("PRIVATE KEY", keyDER)}
+}
+
+func (id identity) yaml() string { return fmt.Sprintf("cert_file: %q, key_file: %q", id.cert, id.key) }
+
+func dialTLS(t *testing.T, addr string, server, client identity) (*testenv.Conn, error) {
+	cfg, err := config.ShardTLS{CAFile: server.cert, CertFile: client.cert, KeyFile: client.key}.Load()
+	testenv.Check(t, err)
+	nc, err := (&tls.Dialer{Config: cfg}).DialContext(t.Context(), "tcp", addr)
+	if err != nil {
+		return nil, err
+	}
+	c := testenv.Wrap(t, nc)
+	_, _ = c.Write([]byte("PING\n")) // in TLS 1.3 a refusal shows only on reading
+	_, err = c.Next()
+	return c, err
+}
+
+func TestClientsUseMutualTLSAndCertificatesReload(t *testing.T) {
+	server, renewed, client := newIdentity(t), newIdentity(t), newIdentity(t)
+	setting := func(id identity) string { return fmt.Sprintf("tls: {%s, client_ca_file: %q}", id.yaml(), client.cert) }
+	f := start(t, setting(server), "limits: {login_timeout: 2s}")
+	silent := f.dial()
+	c, err := dialTLS(t, f.addr, server, client)
+	testenv.Check(t, err)
+	big := strings.Repeat("v", 3<<20)
+	dialogue(t, c, "MSET @a "+big+" @b 2 → +OK\nGET @b → $1 2\nGET @a → $3145728 "+big)
+
+	for name, id := range map[string]identity{"none": {}, "a stranger's": server} {
+		if _, err := dialTLS(t, f.addr, server, id); err == nil {
+			t.Errorf("a client with %s certificate got in", name)
+		}
+	}
+	equal(t, "plain text", converse(t, f.addr, "FLUSHALL\r\n"), "")
+
+	f.reload(addrsOf(f.shards), setting(renewed))
+	_, err = dialTLS(t, f.addr, renewed, client)
+	testenv.Check(t, err)
+	c.Want("DBSIZE", ":2")
+	silent.ExpectClosed()
+	f.awaitMetric(4, "clients_dropped_total", `reason="tls_handshake"`)
+}
+
+func TestShardsAreVerifiedByDefault(t *testing.T) {
+	server, client, addr := newIdentity(t), newIdentity(t), testenv.FreeAddr(t)
+	testenv.StartRedis(t, "--tls-port", portOf(addr), "--tls-cert-file", server.cert, "--tls-key-file", server.key, "--tls-ca-cert-file", client.cert)
+	trusts := fmt.Sprintf("ca_file: %q, ", server.cert)
+	for setting, want := range map[string]string{
+		trusts + client.yaml():                               "+OK",
+		"insecure_skip_verify: true, " + client.yaml():       "+OK",
+		client.yaml():                                        "-SHARDDOWN shard 'a' is unavailable (tls: failed to verify certificate...",
+		trusts + "server_name: other.test, " + client.yaml(): "-SHARDDOWN shard 'a' is unavailable (tls: failed to verify certificate...",
+		trusts: "-SHARDDOWN ...",
+	} {
+		startAt(t, []string{"rediss://" + addr}, "shard_tls: {"+setting+"}").dial().Want("SET k v", want)
+	}
+}

@@ -1,0 +1,110 @@
+// Package listen opens listening sockets, and lets one process hand an address over
+// to the next.
+package listen
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"net"
+	"os"
+	"strconv"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/endpoint"
+)
+
+// handoverTime is how long a shared listener goes on accepting the connections that
+// were meant for it, and then how long their first requests get to arrive.
+const handoverTime = 100 * time.Millisecond
+
+// A Listener is a net.Listener that may share its address with another process.
+type Listener struct {
+	net.Listener
+	shared bool
+	path   string      // of a unix socket
+	file   fs.FileInfo // which was at that path
+	closed sync.Once
+}
+
+// New listens on host:port or a socket's path. If shared is set, a later process
+// that also sets it can listen there too, and takes over when this one closes.
+func New(ctx context.Context, addr string, shared bool) (*Listener, error) {
+	e, err := endpoint.ParseListen(addr)
+	if err != nil {
+		return nil, err
+	}
+	l := &Listener{shared: shared}
+	if e.Network == "unix" {
+		return l, l.listenUnix(ctx, e.Address)
+	}
+	var lc net.ListenConfig
+	// Go would listen with multipath TCP, which costs CPU on every packet.
+	lc.SetMultipathTCP(false)
+	if shared {
+		lc.Control = func(_, _ string, raw syscall.RawConn) error { return sharePort(raw) }
+	}
+	l.Listener, err = lc.Listen(ctx, "tcp", e.Address)
+	return l, err
+}
+
+func (l *Listener) listenUnix(ctx context.Context, path string) error {
+	at := path
+	switch info, err := os.Lstat(path); {
+	case err != nil || info.Mode().Type() != fs.ModeSocket:
+	case isStale(ctx, path):
+		_ = os.Remove(path) // or binding will say why not
+	case l.shared:
+		// Renaming over it leaves no moment without a socket there.
+		at += "." + strconv.Itoa(os.Getpid())
+	}
+	socket, err := net.ListenUnix("unix", &net.UnixAddr{Name: at})
+	if err != nil {
+		return err
+	}
+	if err := os.Rename(at, path); err != nil {
+		return errors.Join(err, socket.Close())
+	}
+	socket.SetUnlinkOnClose(false)
+	l.Listener, l.path = socket, path
+	l.file, _ = os.Lstat(path) // without it the file is just left behind
+	return nil
+}
+
+// isStale reports whether the socket at path was left by a process that was killed.
+func isStale(ctx context.Context, path string) bool {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	if err == nil {
+		_ = conn.Close()
+	}
+	return errors.Is(err, syscall.ECONNREFUSED)
+}
+
+// Addr returns the address that clients use.
+func (l *Listener) Addr() net.Addr {
+	if l.path != "" {
+		return &net.UnixAddr{Net: "unix", Name: l.path}
+	}
+	return l.Listener.Addr()
+}
+
+// Close stops listening. A shared listener's owner must go on accepting meanwhile:
+// closing resets whatever is still in the queue.
+func (l *Listener) Close() (err error) {
+	l.closed.Do(func() {
+		if tcp, ok := l.Listener.(*net.TCPListener); ok && l.shared {
+			steerAway(tcp)
+		}
+		if l.shared {
+			time.Sleep(handoverTime)
+			defer time.Sleep(handoverTime)
+		}
+		if now, _ := os.Lstat(l.path); os.SameFile(now, l.file) {
+			_ = os.Remove(l.path)
+		}
+		err = l.Listener.Close()
+	})
+	return err
+}

@@ -1,0 +1,66 @@
+package relay
+
+const (
+	// A client's requests wait undispatched while it has this many calls in flight,
+	// this many bytes of requests or of likely replies in flight, or this many bytes
+	// of replies that it has not taken.
+	maxInFlight      = 128
+	maxInFlightBytes = 8 << 20
+	maxReplyBacklog  = 1 << 20
+
+	// firstReplySize is assumed until a client has had replies, so that its first
+	// burst is a small one.
+	firstReplySize = 256 << 10
+	// readAhead is how much undispatched input is read from a client that is waiting
+	// only for the shards.
+	readAhead = 1 << 20
+
+	maxUntrustedBacklog = 1 << 20
+)
+
+// flow is a client's bytes in the proxy.
+type flow struct {
+	unused     int // of input read and not dispatched
+	ignored    int // of input that came after it stopped serving
+	dispatched int // of requests in flight
+	kept       int // of requests that the session keeps
+	parked     int // of finished replies that wait their turn
+	pushed     int // at most this many of those it has not taken are pushes
+	replySize  int // of its largest recent reply
+	accounted  int // as the budget knows them
+}
+
+// Backlog returns the bytes of requests not yet answered and of replies not yet sent.
+func (c *Client) Backlog() (requests, replies int) {
+	return c.unused + c.ignored + c.dispatched + c.kept, c.parked + c.conn.Unsent()
+}
+
+// Ready reports whether another request may be dispatched. If not, the session
+// is asked to Serve again when one may.
+func (c *Client) Ready() bool {
+	if c.phase >= quitting {
+		return false
+	}
+	c.stalled = !c.hasRoom(1)
+	return !c.stalled
+}
+
+// hasRoom reports whether what is in flight is below one part in share of the most.
+func (c *Client) hasRoom(share int) bool {
+	return c.calls*share < maxInFlight && (c.calls*c.replySize+c.dispatched)*share < maxInFlightBytes &&
+		c.parked+c.conn.Unsent() < maxReplyBacklog && !c.settling && c.view == c.worker.view
+}
+
+// regulate resumes dispatch with half the room free, so that requests go out in
+// batches, and decides whether to read.
+//
+// A bulk load comes faster than shards can take it, and is held back at the socket.
+// A client that is not taking its replies must still be read: many write everything
+// before they read anything. So must a blocked one, to see it leave.
+func (c *Client) regulate() {
+	resumes := c.stalled && c.hasRoom(2)
+	if resumes {
+		c.conn.Resume()
+	}
+	c.conn.SetPaused(c.stalled && c.unused > readAhead && (resumes || c.calls > 0 && !c.oldest.open))
+}

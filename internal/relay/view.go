@@ -1,0 +1,152 @@
+package relay
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+var (
+	errRemoved = errors.New("it has left the pool")
+	errMoved   = errors.New("it has failed over to another server")
+)
+
+// A view is a layout as one worker uses it.
+//
+// Each client routes by one view, and moves to a newer one only when it has nothing
+// in flight. So a change of layout reorders nothing, and nobody waits for another
+// client's slow request.
+type view struct {
+	worker *Worker
+	layout *topology.Layout
+	ports  map[Mode][]*port // by shard
+	users  int
+	unused func() // called once a newer view has replaced it and it has no users
+}
+
+func (w *Worker) newView(layout *topology.Layout) *view {
+	v := &view{worker: w, layout: layout, ports: map[Mode][]*port{}, users: 1}
+	w.views = append(w.views, v)
+	return v
+}
+
+func (v *view) portsFor(mode Mode) []*port {
+	if v.ports[mode] == nil {
+		for _, shard := range v.layout.Shards {
+			v.ports[mode] = append(v.ports[mode], v.worker.port(shard, mode))
+		}
+	}
+	return v.ports[mode]
+}
+
+func (v *view) release() {
+	if v.users--; v.users > 0 {
+		return
+	}
+	w := v.worker
+	w.views = slices.DeleteFunc(w.views, func(other *view) bool { return other == v })
+	inUse := map[*topology.Shard]bool{}
+	for _, other := range w.views {
+		for _, shard := range append(other.layout.Servers(), other.layout.Guests...) {
+			inUse[shard] = true
+		}
+	}
+	for l := range w.links {
+		if !inUse[l.shard] {
+			l.Close(errRemoved)
+		}
+	}
+	for key := range w.ports {
+		if !inUse[key.shard] {
+			delete(w.ports, key)
+		}
+	}
+	v.unused()
+}
+
+// Swap moves every client to a new layout, and returns when none uses an older one
+// or ctx ends. Calls of Swap on pools that share loops must not overlap, nor may
+// the loops stop meanwhile.
+func (p *Pool) Swap(ctx context.Context, layout *topology.Layout) error {
+	// The workers wait for each other, so that no request is routed the old way after
+	// one that was routed the new way has been answered.
+	var arrived sync.WaitGroup
+	arrived.Add(len(p.workers))
+	unused := make(chan struct{}, len(p.workers))
+	for _, w := range p.workers {
+		w.Loop.Post(func() {
+			arrived.Done()
+			arrived.Wait()
+			w.swap(layout, func() { unused <- struct{}{} })
+		})
+	}
+	arrived.Wait()
+	for range p.workers {
+		select {
+		case <-unused:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (w *Worker) swap(layout *topology.Layout, unused func()) {
+	old := w.view
+	old.unused = unused
+	w.view, w.Layout = w.newView(layout), layout
+	for c := range w.clients {
+		if c.calls == 0 || c.Layout.RoutesLike(layout) && slices.Equal(c.Layout.Guests, layout.Guests) {
+			c.Adopt()
+		} else {
+			c.Session.Outdated()
+		}
+	}
+	old.release()
+}
+
+// Adopt moves the client to the newest layout. The relay does that by itself once
+// the client has nothing in flight; a session may do it sooner if its one call has
+// nothing at any shard.
+func (c *Client) Adopt() {
+	old, w := c.view, c.worker
+	if old == w.view {
+		return
+	}
+	c.view, c.Layout, c.ports = w.view, w.Layout, w.view.portsFor(c.mode)
+	c.view.users++
+	leases := c.leases
+	c.leases = nil
+	for _, l := range leases {
+		if l == nil {
+			continue
+		}
+		if l.client = nil; slices.Contains(c.Layout.Shards, l.shard) {
+			c.setPath(slices.Index(c.Layout.Shards, l.shard), l)
+		}
+	}
+	c.Session.Adopted(old.layout, old.release)
+	c.review()
+}
+
+// Reconnect closes the links to where a shard no longer is.
+func (p *Pool) Reconnect(shard *topology.Shard) {
+	for _, w := range p.workers {
+		w.Loop.Post(func() {
+			for key, port := range w.ports {
+				if key.shard == shard {
+					port.retryAt = 0
+				}
+			}
+			for l := range w.links {
+				if l.shard == shard && l.address != shard.Target().Address {
+					l.greeting = 0 // the new server has refused nothing
+					l.Close(errMoved)
+				}
+			}
+		})
+	}
+}

@@ -1,0 +1,83 @@
+package topology
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// A Cleaner removes the values that ejection would otherwise bring back stale.
+type Cleaner interface {
+	// Flush empties a shard.
+	Flush(ctx context.Context, shard *Shard) error
+	// Purge deletes from a shard the keys that the layout places elsewhere.
+	Purge(ctx context.Context, layout *Layout, shard int) error
+}
+
+// NextEjection decides whether shards should be ejected or readmitted now, and if so
+// cleans up and returns the layout to change to. It returns nil for no change.
+//
+// Two kinds of stale value must not return. A shard is flushed before it is
+// readmitted, since it missed the writes to its keys. And stand-ins are purged
+// before each ejection, since they missed the writes since the last.
+func NextEjection(ctx context.Context, l *Layout, cleaner Cleaner) (*Layout, error) {
+	var ejected, due []*Shard
+	waiting := false
+	for i, shard := range l.Shards {
+		switch {
+		case l.IsEjected(i) && shard.Up():
+			if err := cleaner.Flush(ctx, shard); err != nil {
+				return nil, fmt.Errorf("flushing shard %s: %w", shard.Name, err)
+			}
+			return l.WithEjected(slices.DeleteFunc(l.Ejected(), func(s *Shard) bool { return s == shard })), nil
+		case l.IsEjected(i):
+			ejected = append(ejected, shard)
+		case shard.Up():
+		case l.mayEject(i):
+			due = append(due, shard)
+		default:
+			waiting = true // it may hold stand-ins, and cannot be purged
+		}
+	}
+	// Losing most shards at once is more likely the proxy's network than the shards.
+	if len(due) == 0 || waiting || len(ejected)+len(due) > len(l.Shards)/2 {
+		return nil, nil
+	}
+	next := l.WithEjected(append(ejected, due...))
+	if err := PurgeStandIns(ctx, l, next, cleaner); err != nil {
+		return nil, err
+	}
+	return next, nil
+}
+
+// PurgeStandIns purges, by the placement of one layout, the shards that another
+// has not ejected.
+func PurgeStandIns(ctx context.Context, placement, living *Layout, cleaner Cleaner) error {
+	for i, shard := range living.Shards {
+		if living.IsEjected(i) {
+			continue
+		}
+		if err := cleaner.Purge(ctx, placement, i); err != nil {
+			return fmt.Errorf("purging shard %s: %w", shard.Name, err)
+		}
+	}
+	return nil
+}
+
+// mayEject spares a shard with pins, whose keys are not a cache's.
+func (l *Layout) mayEject(shard int) bool {
+	h := l.Shards[shard].health.Load()
+	return l.Config.EjectAfter > 0 && h != nil && h.err != nil && time.Since(h.since) >= l.Config.EjectAfter &&
+		!slices.ContainsFunc(l.pins, func(p pin) bool { return p.shard == shard })
+}
+
+// Ejected returns the shards whose keys go to their successors.
+func (l *Layout) Ejected() (shards []*Shard) {
+	for i, shard := range l.Shards {
+		if l.IsEjected(i) {
+			shards = append(shards, shard)
+		}
+	}
+	return shards
+}

@@ -1,0 +1,179 @@
+package proxy
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A setup is what runs for one configuration. It shares with the setup before it
+// whatever has not changed.
+type setup struct {
+	config    *config.Config
+	pools     []*pool
+	entrances []*entrance // by pool
+	admin     *adminPort
+}
+
+// A poolChange is what a pool is to become.
+type poolChange struct {
+	layout *topology.Layout
+	tls    *tls.Config
+}
+
+// Reload changes to another configuration. If it returns an error, nothing has
+// changed. It returns when every client routes by the new one.
+func (p *Proxy) Reload(cfg *config.Config) error {
+	return p.ReloadFrom(cfg.Resolve)
+}
+
+// ReloadFrom is Reload of what load returns, so that a file that cannot be read is
+// logged and counted like any other refusal.
+func (p *Proxy) ReloadFrom(load func() (*config.Config, error)) error {
+	cfg, err := load()
+	if err == nil {
+		cfg, err = cfg.Resolve()
+	}
+	if err == nil {
+		err = p.apply(cfg)
+	}
+	if err != nil {
+		p.failedReloads.Add(1)
+		p.log.Error("reload refused; nothing has changed", "error", err)
+		return err
+	}
+	p.reloads.Add(1)
+	p.log.Info("reloaded")
+	return nil
+}
+
+func (p *Proxy) apply(cfg *config.Config) error {
+	p.changing.Lock()
+	defer p.changing.Unlock()
+	old, next := p.setup.Load(), &setup{config: cfg}
+	changes, err := p.prepare(old, next)
+	if err != nil {
+		next.retire(context.Background(), old)
+		return err
+	}
+
+	// Nothing below can fail.
+	p.budget.Set(cfg.Limits.Clients, socketAllowance(cfg, len(p.loops)), int64(cfg.Limits.Memory))
+	for i, pool := range next.pools {
+		pool.tls.Store(changes[i].tls)
+		if slices.Contains(old.pools, pool) {
+			pool.change(changes[i].layout)
+		}
+		next.entrances[i].pool.Store(pool)
+	}
+	p.setup.Store(next)
+	if p.serving {
+		p.start(next)
+	}
+	old.closeEntrances(next)
+	p.helping.Go(func() {
+		ctx, cancel := context.WithTimeout(p.running, cfg.Shutdown.Timeout)
+		defer cancel()
+		old.retire(ctx, next)
+	})
+	return nil
+}
+
+// prepare fills next with everything that can fail, and changes nothing of old.
+func (p *Proxy) prepare(old, next *setup) (changes []poolChange, err error) {
+	cfg := next.config
+	switch {
+	case p.running.Err() != nil:
+		return nil, errors.New("the proxy is shutting down")
+	case cfg.Workers != old.config.Workers || cfg.ReusePort != old.config.ReusePort:
+		return nil, errors.New("workers and reuse_port cannot change without a restart")
+	}
+	for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
+		change, err := p.preparePool(old, next, name)
+		if err != nil {
+			return nil, fmt.Errorf("pool %s: %w", name, err)
+		}
+		changes = append(changes, change)
+	}
+	if next.admin = old.admin; cfg.Admin.Listen != old.config.Admin.Listen {
+		if next.admin, err = p.newAdminPort(cfg); err != nil {
+			return nil, fmt.Errorf("admin port: %w; choose another with --admin or admin.listen, or set that to off", err)
+		}
+	}
+	return changes, nil
+}
+
+func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, err error) {
+	cfg := next.config.Pools[name]
+	var running *pool
+	var previous *topology.Layout
+	if i := slices.IndexFunc(old.pools, func(pool *pool) bool { return pool.name == name }); i >= 0 {
+		running, previous = old.pools[i], old.pools[i].layout.Load()
+	}
+	if change.layout, err = topology.NewLayout(cfg, previous); err != nil {
+		return change, err
+	}
+	if change.tls, err = cfg.TLS.Load(); err != nil {
+		return change, err
+	}
+	e, err := p.entranceFor(old, name, cfg.Listen)
+	if err != nil {
+		return change, err
+	}
+	if running == nil {
+		running = p.newPool(name, change.layout)
+	}
+	next.pools, next.entrances = append(next.pools, running), append(next.entrances, e)
+	return change, nil
+}
+
+// start starts those parts of a setup that are not running yet.
+func (p *Proxy) start(s *setup) {
+	if s.admin != nil {
+		s.admin.start()
+	}
+	for i, pool := range s.pools {
+		s.entrances[i].start(pool.start())
+	}
+}
+
+func (s *setup) closeEntrances(keep *setup) {
+	var closing sync.WaitGroup
+	for _, e := range s.entrances {
+		if !slices.Contains(keep.entrances, e) {
+			closing.Go(e.close)
+		}
+	}
+	closing.Wait()
+}
+
+// retire stops the parts of s that keep does not share. The admin port goes last, so
+// that it can say that the proxy is draining.
+func (s *setup) retire(ctx context.Context, keep *setup) {
+	s.closeEntrances(keep)
+	var draining sync.WaitGroup
+	for _, pool := range s.pools {
+		if !slices.Contains(keep.pools, pool) {
+			draining.Go(func() { pool.close(ctx) })
+		}
+	}
+	draining.Wait()
+	if s.admin != nil && s.admin != keep.admin {
+		s.admin.close()
+	}
+}
+
+func (s *setup) relays() (pools []*relay.Pool) {
+	for _, pool := range s.pools {
+		pools = append(pools, pool.relay)
+	}
+	return pools
+}
