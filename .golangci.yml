@@ -23,6 +23,8 @@ linters:
     errcheck:
       exclude-functions:
         - (io.Closer).Close
+        - (net.Conn).Close
+        - (net.Listener).Close
         - (*net.TCPListener).Close
         - (*github.com/redis/go-redis/v9.Client).Close
     nolintlint:

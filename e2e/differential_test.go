@@ -97,3 +97,22 @@ func TestTheGeneratorCoversEveryKeyedCommand(t *testing.T) {
 		}
 	}
 }
+
+func TestAnyCommandWithAnyArgumentsIsSurvived(t *testing.T) {
+	words := strings.Fields(abc("@a @b @c 0 1 2 -1 3 99999999999999999999 0.001 $ * > STREAMS BLOCK STORE BY GET DB LEFT MIN COUNT ON OFF ID TYPE PREFIX BCAST YES"))
+	random := rand.New(rand.NewPCG(1, 1))
+	f := start(t, emulate, "pins: [{db: 1, shard: c}]")
+	for range 400 {
+		wire := resp.Command(strings.Fields([]string{"PING", "HELLO 3", "MULTI"}[random.IntN(3)])...)
+		for range 40 {
+			c := keyspec.Builtin[random.IntN(len(keyspec.Builtin))]
+			args := strings.Split(c.Name, "|")
+			for n := max(c.Arity, -c.Arity+random.IntN(4)); len(args) < n; {
+				args = append(args, words[random.IntN(len(words))])
+			}
+			wire = resp.AppendCommand(wire, args...)
+		}
+		converse(t, f.addr, string(wire)+"EXEC\n")
+	}
+	f.dial().Want("PING", "+PONG")
+}

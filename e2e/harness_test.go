@@ -145,6 +145,9 @@ func startFrom(t testing.TB, text string) *fixture {
 			t.Errorf("clients were left hanging: %v", err)
 		}
 		testenv.Check(t, <-served)
+		if strings.Contains(f.logs.String(), "internal error") {
+			t.Error("the proxy panicked")
+		}
 		if t.Failed() {
 			t.Log(f.logs.String())
 		}

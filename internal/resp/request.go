@@ -91,19 +91,10 @@ func (p *Parser) parseArray(in []byte, maxBulk int, req *Request) (int, error) {
 		req.Args = req.Args[:0]
 	}
 	if p.pos == 0 {
-		count, next, state := p.length(in, 0)
-		switch {
-		case state == lineUnfinished:
-			return 0, nil
-		case state == lineTooLong:
-			return 0, ProtocolError("too big mbulk count string")
-		case state == lineNotANumber || count > math.MaxInt32:
-			return 0, ProtocolError("invalid multibulk length")
-		case p.Untrusted && count > maxUntrustedArgs:
-			return 0, ProtocolError("unauthenticated multibulk length")
+		if err := p.parseCount(in); p.pos == 0 {
+			return 0, err
 		}
-		canonical = in[next-1] == '\n'
-		p.pos, p.argsLeft = next, int(max(count, 0))
+		canonical = in[p.pos-1] == '\n'
 	}
 	for ; p.argsLeft > 0; p.argsLeft-- {
 		size, start, state := p.length(in, p.pos)
@@ -137,6 +128,22 @@ func (p *Parser) parseArray(in []byte, maxBulk int, req *Request) (int, error) {
 		}
 	}
 	return n, nil
+}
+
+// parseCount moves past the line that opens an array, if that is whole and valid.
+func (p *Parser) parseCount(in []byte) error {
+	switch count, next, state := p.length(in, 0); {
+	case state == lineUnfinished:
+	case state == lineTooLong:
+		return ProtocolError("too big mbulk count string")
+	case state == lineNotANumber || count > math.MaxInt32:
+		return ProtocolError("invalid multibulk length")
+	case p.Untrusted && count > maxUntrustedArgs:
+		return ProtocolError("unauthenticated multibulk length")
+	default:
+		p.pos, p.argsLeft = next, int(max(count, 0))
+	}
+	return nil
 }
 
 type lineState int
