@@ -1,4 +1,4 @@
-// Ringproxy is a sharding proxy that makes many Redis servers look like one.
+// Ringproxy is a sharding proxy that makes many Redis or memcached servers look like one.
 package main
 
 import (

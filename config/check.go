@@ -2,8 +2,10 @@ package config
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -19,10 +21,13 @@ const (
 )
 
 func (p Pool) withDefaults() Pool {
-	p.Protocol = cmp.Or(p.Protocol, "redis")
+	p.Protocol = cmp.Or(p.Protocol, Redis)
 	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
 	p.CrossShard = cmp.Or(p.CrossShard, "refuse")
 	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, ring.Consistent)
+	if p.Ring.Distribution == ring.Ketama {
+		p.Ring.Hash = cmp.Or(p.Ring.Hash, "fnv1a_64")
+	}
 	p.Ring.VNodes = cmp.Or(p.Ring.VNodes, ring.DefaultVNodes)
 	p.Ring.HashTag = cmp.Or(p.Ring.HashTag, "{}")
 	p.Limits, p.Users = p.Limits.withDefaults(), slices.Clone(p.Users)
@@ -91,7 +96,16 @@ func checkChoice[T ~string](found *problems, path string, value T, choices ...st
 }
 
 func (p Pool) check(found *problems, path string) {
-	checkChoice(found, path+".protocol", p.Protocol, "redis")
+	checkChoice(found, path+".protocol", p.Protocol, Redis, Memcached)
+	if p.Protocol == Memcached {
+		p.checkMemcached(found, path)
+	}
+	if p.DB < 0 {
+		found.add(path+".db", "must be at least 0")
+	}
+	if _, err := strconv.ParseUint(p.SocketMode, 8, 9); err != nil && p.SocketMode != "" {
+		found.add(path+".socket_mode", `must be permissions in octal, such as "0660"`)
+	}
 	checkChoice(found, path+".cross_shard", p.CrossShard, "refuse", "emulate")
 	if p.Timeout < time.Millisecond {
 		found.add(path+".timeout", "must be at least 1ms")
@@ -104,7 +118,18 @@ func (p Pool) check(found *problems, path string) {
 }
 
 func (r Ring) check(found *problems, path string, shards []Shard) {
-	checkChoice(found, path+".distribution", r.Distribution, string(ring.Consistent), string(ring.Modula))
+	checkChoice(found, path+".distribution", r.Distribution, string(ring.Consistent), string(ring.Modula), string(ring.Ketama), string(ring.Rendezvous))
+	switch {
+	case r.Distribution == ring.Ketama:
+		checkChoice(found, path+".hash", r.Hash, ring.TwemproxyHashes()...)
+	case r.Distribution == ring.Modula:
+		checkChoice(found, path+".hash", cmp.Or(r.Hash, "xxh64"), append(ring.TwemproxyHashes(), "xxh64")...)
+	case r.Hash != "":
+		found.add(path+".hash", "goes only with distribution ketama or modula")
+	}
+	if r.Distribution == ring.Rendezvous && slices.ContainsFunc(shards, func(s Shard) bool { return s.Weight > 1 }) {
+		found.add(path+".distribution", "rendezvous takes no weights; remove them from the shards")
+	}
 	if len(r.HashTag) != 2 && r.HashTag != Off {
 		found.add(path+".hash_tag", `must be two characters, such as "{}", or off`)
 	}
@@ -120,5 +145,27 @@ func (r Ring) check(found *problems, path string, shards []Shard) {
 	}
 	if points > ring.MaxPoints {
 		found.add(path+".vnodes", "the ring would have %.0f points and the limit is %d; lower the weights or vnodes", points, ring.MaxPoints)
+	}
+}
+
+func (p Pool) checkMemcached(found *problems, path string) {
+	const redisOnly = "is for Redis pools only; remove it"
+	for _, setting := range []struct {
+		key  string
+		used bool
+	}{
+		{"users", len(p.Users) > 0}, {"allow", len(p.Allow) > 0}, {"db", p.DB != 0}, {"cross_shard", p.CrossShard != "refuse"},
+		{"sentinel", len(p.Sentinel.Addrs) > 0}, {"pins", slices.ContainsFunc(p.Pins, func(pin Pin) bool { return pin.DB != nil })},
+	} {
+		if setting.used && setting.key == "pins" {
+			found.add(path+".pins", "a pin's db "+redisOnly)
+		} else if setting.used {
+			found.add(path+"."+setting.key, redisOnly)
+		}
+	}
+	for i, s := range p.Shards {
+		if strings.HasPrefix(s.Addr, "redis") && strings.Contains(s.Addr, "://") || strings.Contains(s.Addr, "@") || s.User+s.Password+s.PasswordFile != "" {
+			found.add(fmt.Sprintf("%s.shards[%d]", path, i), "a memcached shard is host:port or a socket's path, with no password; for TLS add tls: true")
+		}
 	}
 }

@@ -17,6 +17,10 @@ const (
 	DefaultAdmin = "127.0.0.1:9380"
 	// Off turns off the admin port as Admin.Listen, and hash tags as Ring.HashTag.
 	Off = "off"
+
+	// Redis and Memcached are the protocols.
+	Redis     = "redis"
+	Memcached = "memcached"
 )
 
 // A Config describes one proxy process.
@@ -51,6 +55,10 @@ type Pool struct {
 	Protocol string `yaml:"protocol"`
 	// Listen is host:port or the path of a unix socket.
 	Listen string `yaml:"listen"`
+	// SocketMode is the permissions of that socket, in octal.
+	SocketMode string `yaml:"socket_mode"`
+	// DB is the database that clients start in.
+	DB int `yaml:"db"`
 	// Timeout is how long a shard may owe replies and make no progress.
 	Timeout time.Duration `yaml:"timeout"`
 	Ring    Ring          `yaml:"ring"`
@@ -80,6 +88,10 @@ type Pool struct {
 type Ring struct {
 	Distribution ring.Distribution `yaml:"distribution"`
 	VNodes       int               `yaml:"vnodes" min:"1"`
+	// Hash is for ketama and modula: one of twemproxy's, or for modula xxh64.
+	Hash string `yaml:"hash"`
+	// UnsignedChars makes Hash match a twemproxy that was built for ARM.
+	UnsignedChars bool `yaml:"unsigned_chars"`
 	// HashTag is the two bytes that enclose the hashed part of a key, or Off.
 	HashTag string `yaml:"hash_tag" empty:"off"`
 }
@@ -95,7 +107,8 @@ func (p Pool) NewRing() (*ring.Ring, error) {
 		p.Ring.HashTag = ""
 	}
 	return ring.New(shards,
-		ring.WithDistribution(p.Ring.Distribution), ring.WithVNodes(p.Ring.VNodes), ring.WithHashTag(p.Ring.HashTag))
+		ring.WithDistribution(p.Ring.Distribution), ring.WithVNodes(p.Ring.VNodes), ring.WithHashTag(p.Ring.HashTag),
+		ring.WithHash(ring.TwemproxyHash(p.Ring.Hash, p.Ring.UnsignedChars)))
 }
 
 // Resolve returns a copy of c with the defaults filled in, or an error that lists

@@ -24,8 +24,9 @@ const maxNodes = 200_000
 //	short  the field that a lone scalar fills in place of its struct
 //	url    variables in the value's credentials are percent-encoded
 type decoder struct {
-	found *problems
-	nodes int
+	found   *problems
+	nodes   int
+	literal bool // ${NAME} is just text
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }

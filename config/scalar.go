@@ -17,6 +17,9 @@ func (d *decoder) decodeScalar(n *yaml.Node, v reflect.Value, tag reflect.Struct
 		return fmt.Errorf("must be one value; put quotes round it if it has { }, [ ] or %q in it", ": ")
 	}
 	text, err := expand(n.Value, tag.Get("url") != "")
+	if d.literal {
+		text, err = n.Value, nil
+	}
 	switch {
 	case err != nil:
 		return err

@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/memcached"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/relay"
@@ -18,13 +20,21 @@ import (
 	"github.com/ringproxy/ringproxy/internal/version"
 )
 
+// A service is what a protocol does for one pool.
+type service interface {
+	NewProtocol(*relay.Worker) relay.Protocol
+	NewProbe(*topology.Shard) topology.Probe
+	TooManyClients() []byte
+	topology.Cleaner
+}
+
 // A pool is one configured pool, running. Its methods need Proxy.changing unless
 // they say otherwise.
 type pool struct {
 	proxy   *Proxy
 	name    string
 	log     *slog.Logger
-	service *redis.Service
+	service service
 	relay   *relay.Pool
 	layout  atomic.Pointer[topology.Layout]
 	tls     atomic.Pointer[tls.Config]
@@ -42,7 +52,11 @@ func (p *Proxy) newPool(name string, layout *topology.Layout) *pool {
 	next := &pool{proxy: p, name: name, log: p.log.With("pool", name)}
 	next.alive, next.end = context.WithCancel(context.Background())
 	next.layout.Store(layout)
-	next.service = redis.NewService(redis.Options{Pool: name, Version: version.String()}, layout.Config.Allow)
+	if layout.Config.Protocol == config.Memcached {
+		next.service = memcached.NewService()
+	} else {
+		next.service = redis.NewService(redis.Options{Pool: name, Version: version.String()}, layout.Config.Allow)
+	}
 	next.relay = relay.NewPool(p.loops, layout, p.budget, next.log, next.service.NewProtocol)
 	return next
 }
@@ -60,7 +74,9 @@ func (p *pool) start() <-chan struct{} {
 func (p *pool) change(next *topology.Layout) {
 	old := p.layout.Load()
 	next.Commit()
-	p.service.Allow(next.Config.Allow)
+	if service, ok := p.service.(*redis.Service); ok {
+		service.Allow(next.Config.Allow)
+	}
 	if p.watch != nil {
 		p.watch.update(next)
 		<-p.watch.studied
@@ -94,15 +110,15 @@ func (p *pool) swap(layout *topology.Layout) {
 func (p *pool) admit(nc net.Conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	switch config := p.tls.Load(); {
+	switch secure := p.tls.Load(); {
 	case p.alive.Err() != nil:
 		_ = nc.Close()
 	case !p.proxy.budget.Admit():
 		p.refuse(nc, metrics.ClientLimit, nil)
-	case config == nil:
+	case secure == nil:
 		p.relay.Accept(nc)
 	default:
-		p.arriving.Go(func() { p.handshake(tls.Server(nc, config)) })
+		p.arriving.Go(func() { p.handshake(tls.Server(nc, secure)) })
 	}
 }
 

@@ -73,6 +73,9 @@ func (p *Proxy) apply(cfg *config.Config) error {
 			pool.change(changes[i].layout)
 		}
 		next.entrances[i].pool.Store(pool)
+		if err := next.entrances[i].listener.SetMode(cfg.Pools[pool.name].SocketMode); err != nil {
+			pool.log.Warn("cannot set socket_mode", "error", err)
+		}
 	}
 	p.setup.Store(next)
 	if p.serving {
@@ -117,6 +120,9 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 	var previous *topology.Layout
 	if i := slices.IndexFunc(old.pools, func(pool *pool) bool { return pool.name == name }); i >= 0 {
 		running, previous = old.pools[i], old.pools[i].layout.Load()
+		if previous.Config.Protocol != cfg.Protocol {
+			return change, errors.New("its protocol cannot change; give the new pool another name")
+		}
 	}
 	if change.layout, err = topology.NewLayout(cfg, previous); err != nil {
 		return change, err

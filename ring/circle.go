@@ -2,6 +2,7 @@ package ring
 
 import (
 	"cmp"
+	"iter"
 	"math/bits"
 	"slices"
 	"strconv"
@@ -14,16 +15,18 @@ import (
 // points, so the search within one is over about one point at any ring size.
 type circle struct {
 	points []uint64
-	owner  []int32
+	owners []int32
+	span   float64  // the number of possible hashes
 	first  []uint32 // first[b] is the first point in bucket b or a later one
 	shift  uint
 }
 
+type point struct {
+	hash  uint64
+	owner int32
+}
+
 func newCircle(shards []Shard, vnodes int, sum func([]byte) uint64) *circle {
-	type point struct {
-		hash  uint64
-		owner int32
-	}
 	total := 0
 	for _, s := range shards {
 		total += vnodes * s.Weight
@@ -35,16 +38,20 @@ func newCircle(shards []Shard, vnodes int, sum func([]byte) uint64) *circle {
 			points = append(points, point{sum(strconv.AppendInt(label, int64(i), 10)), int32(owner)})
 		}
 	}
+	return circleOf(points, 1<<64, func(a, b int32) int { return strings.Compare(shards[a].Name, shards[b].Name) })
+}
+
+// circleOf puts equal points in the order of their owners.
+func circleOf(points []point, span float64, order func(a, b int32) int) *circle {
 	slices.SortFunc(points, func(a, b point) int {
 		if a.hash != b.hash {
 			return cmp.Compare(a.hash, b.hash)
 		}
-		return strings.Compare(shards[a.owner].Name, shards[b.owner].Name)
+		return order(a.owner, b.owner)
 	})
-
-	c := &circle{points: make([]uint64, total), owner: make([]int32, total)}
+	c := &circle{points: make([]uint64, len(points)), owners: make([]int32, len(points)), span: span}
 	for i, p := range points {
-		c.points[i], c.owner[i] = p.hash, p.owner
+		c.points[i], c.owners[i] = p.hash, p.owner
 	}
 	c.index()
 	return c
@@ -81,11 +88,12 @@ func (c *circle) slot(hash uint64) int {
 	return lo
 }
 
-func (c *circle) owners() []int32 { return c.owner }
+func (c *circle) owner(hash uint64) int          { return int(c.owners[c.slot(hash)]) }
+func (c *circle) walk(hash uint64) iter.Seq[int] { return lap(c.owners, c.slot(hash)) }
 
-func (c *circle) width(slot int) float64 {
-	if slot == 0 {
-		return 1 - float64(c.points[len(c.points)-1]-c.points[0])/(1<<64)
+func (c *circle) addShares(shares []float64) {
+	shares[c.owners[0]] = 1 - float64(c.points[len(c.points)-1]-c.points[0])/c.span
+	for i := 1; i < len(c.points); i++ {
+		shares[c.owners[i]] += float64(c.points[i]-c.points[i-1]) / c.span
 	}
-	return float64(c.points[slot]-c.points[slot-1]) / (1 << 64)
 }

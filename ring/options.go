@@ -19,6 +19,12 @@ const (
 	// the length and then the bytes of their names. A change of shards moves
 	// most keys.
 	Modula Distribution = "modula"
+	// Ketama is twemproxy's, and libmemcached's weighted one. Its points have 32 bits
+	// and always come from MD5; keys are hashed by TwemproxyHash's fnv1a_64 unless
+	// WithHash gives another hash of 32 bits.
+	Ketama Distribution = "ketama"
+	// Rendezvous is go-redis Ring's. It takes no weights.
+	Rendezvous Distribution = "rendezvous"
 )
 
 // An Option changes how New places keys.
@@ -27,7 +33,7 @@ type Option func(*options)
 // WithDistribution chooses the distribution. The default is Consistent.
 func WithDistribution(d Distribution) Option { return func(o *options) { o.distribution = d } }
 
-// WithVNodes sets the points per unit of weight, from 1 up. Modula ignores it.
+// WithVNodes sets the points per unit of weight, from 1 up. Only Consistent uses it.
 func WithVNodes(n int) Option { return func(o *options) { o.vnodes = n } }
 
 // WithHashTag sets the two bytes that open and close a hash tag. The default is
@@ -36,7 +42,7 @@ func WithHashTag(tag string) Option { return func(o *options) { o.hashTag = tag 
 
 // WithHash replaces XXH64 for both keys and points. The function must be safe
 // for concurrent use and must not keep or change its argument. Shares assumes
-// that it spreads over all 64 bits.
+// that it spreads over all 64 bits, or under Ketama 32.
 func WithHash(hash func([]byte) uint64) Option { return func(o *options) { o.hash = hash } }
 
 type options struct {
@@ -52,8 +58,6 @@ func defaults() options {
 
 func (o options) check() error {
 	switch {
-	case o.distribution != Consistent && o.distribution != Modula:
-		return fmt.Errorf("ring: unknown distribution %q", o.distribution)
 	case o.vnodes < 1:
 		return fmt.Errorf("ring: vnodes is %d; it must be at least 1", o.vnodes)
 	case len(o.hashTag) != 0 && len(o.hashTag) != 2:
@@ -63,7 +67,7 @@ func (o options) check() error {
 }
 
 func (o options) pointsPerWeight() int {
-	if o.distribution == Modula {
+	if o.distribution != Consistent {
 		return 1
 	}
 	return o.vnodes

@@ -92,7 +92,7 @@ func TestListOrderChangesNothing(t *testing.T) {
 		shards := drawShards(t)
 		opts := []ring.Option{
 			ring.WithVNodes(drawVNodes(t)),
-			ring.WithDistribution(rapid.SampledFrom([]ring.Distribution{ring.Consistent, ring.Modula}).Draw(t, "distribution")),
+			ring.WithDistribution(rapid.SampledFrom([]ring.Distribution{ring.Consistent, ring.Modula, ring.Ketama}).Draw(t, "distribution")),
 		}
 		a, b := build(t, shards, opts...), build(t, rapid.Permutation(shards).Draw(t, "order"), opts...)
 		if a.Fingerprint() != b.Fingerprint() {

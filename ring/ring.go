@@ -40,12 +40,12 @@ type Ring struct {
 	table  table
 }
 
-// A table is one distribution's map from hashes to slots, each owned by a shard.
+// A table is one distribution's map from hashes to shards.
 type table interface {
-	slot(hash uint64) int
-	owners() []int32
-	// width is the fraction of all hashes that fall on the slot.
-	width(slot int) float64
+	owner(hash uint64) int
+	// walk yields the hash's owner and then those that follow it, with repeats.
+	walk(hash uint64) iter.Seq[int]
+	addShares(shares []float64)
 }
 
 // New builds a ring. The order of shards plays no part in placement.
@@ -60,10 +60,19 @@ func New(shards []Shard, opts ...Option) (*Ring, error) {
 	if err := r.checkShards(); err != nil {
 		return nil, err
 	}
-	if r.opts.distribution == Modula {
-		r.table = newModula(r.shards)
-	} else {
+	switch r.opts.distribution {
+	case Consistent:
 		r.table = newCircle(r.shards, r.opts.vnodes, r.sum)
+	case Modula:
+		r.table = newModula(r.shards)
+	case Rendezvous:
+		r.table = newRendezvous(r.shards, r.sum)
+	case Ketama:
+		if r.table = newKetama(r.shards); r.opts.hash == nil {
+			r.opts.hash = TwemproxyHash("fnv1a_64", false)
+		}
+	default:
+		return nil, fmt.Errorf("ring: unknown distribution %q", r.opts.distribution)
 	}
 	return r, nil
 }
@@ -86,6 +95,8 @@ func (r *Ring) checkShards() error {
 			return fmt.Errorf("ring: two shards are named %q", s.Name)
 		case s.Weight < 0:
 			return fmt.Errorf("ring: shard %q has a negative weight", s.Name)
+		case s.Weight > 1 && r.opts.distribution == Rendezvous:
+			return fmt.Errorf("ring: shard %q has a weight, which rendezvous does not take", s.Name)
 		case s.Weight > weightLeft:
 			return fmt.Errorf("ring: more than %d points; lower the weights or vnodes", MaxPoints)
 		}
@@ -99,9 +110,9 @@ func (r *Ring) checkShards() error {
 func (r *Ring) Shards() []Shard { return slices.Clone(r.shards) }
 
 // Locate returns the index of the shard that owns key. It allocates nothing and
-// takes constant time on average.
+// takes constant time on average, or under Rendezvous time linear in the shards.
 func (r *Ring) Locate(key []byte) int {
-	return int(r.table.owners()[r.table.slot(r.sum(r.Tag(key)))])
+	return r.table.owner(r.sum(r.Tag(key)))
 }
 
 // Tag returns the part of key that is hashed: what lies between the first
@@ -130,32 +141,33 @@ func (r *Ring) sum(b []byte) uint64 {
 }
 
 // Successors yields each shard once, starting with key's owner and going round
-// the ring. Under Consistent, each is the shard that would own key if those
+// the ring. Under Consistent and Rendezvous, each is the shard that would own key if those
 // before it were removed.
 func (r *Ring) Successors(key []byte) iter.Seq[int] {
-	start := r.table.slot(r.sum(r.Tag(key)))
+	hash := r.sum(r.Tag(key))
 	return func(yield func(int) bool) {
-		owners := r.table.owners()
-		seen := make([]bool, len(r.shards))
-		for i, left := start, len(seen); left > 0; i = (i + 1) % len(owners) {
-			if shard := int(owners[i]); !seen[shard] {
+		seen, left := make([]bool, len(r.shards)), len(r.shards)
+		for shard := range r.table.walk(hash) {
+			if !seen[shard] {
 				seen[shard] = true
-				left--
-				if !yield(shard) {
+				if left--; !yield(shard) || left == 0 {
 					return
 				}
+			}
+		}
+		for shard, had := range seen { // under Ketama, those too light to have a point
+			if !had && !yield(shard) {
+				return
 			}
 		}
 	}
 }
 
-// Shares returns the fraction of all 64-bit hashes that each shard owns. It is
+// Shares returns the fraction of all hashes that each shard owns. It is
 // computed from the points, not sampled.
 func (r *Ring) Shares() []float64 {
 	shares := make([]float64, len(r.shards))
-	for slot, shard := range r.table.owners() {
-		shares[shard] += r.table.width(slot)
-	}
+	r.table.addShares(shares)
 	return shares
 }
 
@@ -164,7 +176,7 @@ func (r *Ring) Shares() []float64 {
 // hash is recognised by its value for one fixed input.
 func (r *Ring) Fingerprint() string {
 	text := fmt.Appendf(nil, "%s %d %q %d", r.opts.distribution, r.opts.pointsPerWeight(),
-		r.opts.hashTag, r.sum([]byte("ringproxy fingerprint \xe2\x82\xac")))
+		r.opts.hashTag, r.sum([]byte("ringproxy's fingerprint \xe2\x82\xac")))
 	byName := func(a, b Shard) int { return strings.Compare(a.Name, b.Name) }
 	for _, s := range slices.SortedFunc(slices.Values(r.shards), byName) {
 		text = fmt.Appendf(text, " %x*%d", s.Name, s.Weight)

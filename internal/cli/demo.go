@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -16,18 +17,18 @@ import (
 )
 
 func demoCommand() *cobra.Command {
-	var listen, admin string
+	var listen, admin, protocol string
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Serve on three throwaway local shards",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			signals := catchSignals()
-			kind, start := "real redis-server processes", startRedis
-			if _, err := exec.LookPath("redis-server"); err != nil {
-				kind, start = "embedded imitations of Redis, as redis-server is not installed", localshard.Embedded
+			kind, start, err := demoShards(protocol)
+			if err != nil {
+				return err
 			}
-			pool := config.Pool{Listen: listen}
+			pool := config.Pool{Listen: listen, Protocol: protocol}
 			for _, name := range []string{"a", "b", "c"} {
 				addr, stop, err := start()
 				if err != nil {
@@ -41,40 +42,70 @@ func demoCommand() *cobra.Command {
 				return err
 			}
 			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
-			r := runner{signals: signals, log: log, config: cfg, bound: func(p *proxy.Proxy) { welcome(cmd.OutOrStdout(), p, kind, pool.Shards) }}
+			r := runner{signals: signals, log: log, config: cfg, bound: func(p *proxy.Proxy) { welcome(cmd.OutOrStdout(), p, kind, pool) }}
 			return failed(r.run())
 		},
 	}
 	cmd.Flags().StringVar(&listen, "listen", defaultListen, "the `address` for clients")
 	cmd.Flags().StringVar(&admin, "admin", config.DefaultAdmin, "the `address` for metrics and health checks, or off")
+	cmd.Flags().StringVar(&protocol, "protocol", config.Redis, "redis or memcached")
 	return cmd
 }
 
-func startRedis() (addr string, stop func(), err error) {
-	if addr, err = localshard.FreeAddr(); err != nil {
-		return "", nil, err
+type shardStarter func() (addr string, stop func(), err error)
+
+func demoShards(protocol string) (kind string, start shardStarter, err error) {
+	installed := func(program string) bool { _, err := exec.LookPath(program); return err == nil }
+	switch {
+	case protocol == config.Redis && installed("redis-server"):
+		return "real redis-server processes", asProcess(localshard.Redis), nil
+	case protocol == config.Redis:
+		return "embedded imitations of Redis, as redis-server is not installed", localshard.Embedded, nil
+	case protocol != config.Memcached:
+		return "", nil, errors.New("--protocol must be redis or memcached")
+	case installed("memcached"):
+		return "real memcached processes", asProcess(localshard.Memcached), nil
 	}
-	process, err := localshard.Redis(addr)
-	if err != nil {
-		return "", nil, err
-	}
-	return addr, process.Kill, nil
+	return "", nil, failed(errors.New("the memcached demo needs memcached, which is not installed; try apt-get install memcached, or brew install memcached"))
 }
 
-func welcome(w io.Writer, p *proxy.Proxy, kind string, shards []config.Shard) {
+func asProcess(start func(addr string, args ...string) (*localshard.Process, error)) shardStarter {
+	return func() (addr string, stop func(), err error) {
+		if addr, err = localshard.FreeAddr(); err != nil {
+			return "", nil, err
+		}
+		process, err := start(addr)
+		if err != nil {
+			return "", nil, err
+		}
+		return addr, process.Kill, nil
+	}
+}
+
+// examples gives commands to try against addr.
+func examples(protocol string, addr net.Addr) []string {
+	cli, nc := "  redis-cli -s "+addr.String(), "nc -U "+addr.String()
+	if tcp, ok := addr.(*net.TCPAddr); ok {
+		host := "127.0.0.1"
+		if cli = fmt.Sprint("  redis-cli -p ", tcp.Port); !tcp.IP.IsUnspecified() && tcp.IP.String() != host {
+			host = tcp.IP.String()
+			cli += " -h " + host
+		}
+		nc = fmt.Sprint("nc ", host, " ", tcp.Port)
+	}
+	if protocol == config.Memcached {
+		return []string{`  printf 'set hello 0 0 2\r\nhi\r\nget hello foo\r\nquit\r\n' | ` + nc}
+	}
+	return []string{cli + " mset hello 1 foo 2 bar 3", cli + " mget hello foo bar"}
+}
+
+func welcome(w io.Writer, p *proxy.Proxy, kind string, pool config.Pool) {
 	addr := p.Addr(flagPool)
 	lines := []string{fmt.Sprintf("ringproxy is serving three shards on %s.", addr), "The shards are " + kind + ":", ""}
-	for _, s := range shards {
+	for _, s := range pool.Shards {
 		lines = append(lines, "  "+s.Name+"  "+s.Addr)
 	}
-	cli := "  redis-cli -s " + addr.String()
-	if tcp, ok := addr.(*net.TCPAddr); ok {
-		cli = fmt.Sprint("  redis-cli -p ", tcp.Port)
-		if !tcp.IP.IsUnspecified() && tcp.IP.String() != "127.0.0.1" {
-			cli += " -h " + tcp.IP.String()
-		}
-	}
-	lines = append(lines, "", "Try, in another terminal:", "", cli+" mset hello 1 foo 2 bar 3", cli+" mget hello foo bar")
+	lines = append(append(lines, "", "Try, in another terminal:", ""), examples(pool.Protocol, addr)...)
 	if admin, ok := p.AdminAddr().(*net.TCPAddr); ok {
 		lines = append(lines, "  curl -s http://"+admin.String()+"/metrics | grep shard_requests")
 	}

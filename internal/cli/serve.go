@@ -22,8 +22,8 @@ const rootHelp = `Try it, on three throwaway shards:
 
   ringproxy demo
 
-ringproxy makes many Redis servers look like one. It hashes each key onto a ring
-and pipelines the command to the shard that owns it.
+ringproxy makes many Redis or memcached servers look like one. It hashes each key
+onto a ring and pipelines the command to the shard that owns it.
 
 Serve your own shards:
 
@@ -65,7 +65,7 @@ func serveCommand() *cobra.Command {
 	f.config.addTo(cmd)
 	cmd.Flags().StringSliceVar(&f.shards, "shards", nil, "serve these `addresses`, separated by commas, with no file")
 	cmd.Flags().StringVar(&f.listen, "listen", defaultListen, "with --shards, the `address` for clients")
-	cmd.Flags().StringVar(&f.protocol, "protocol", "redis", "with --shards, the shards' protocol")
+	cmd.Flags().StringVar(&f.protocol, "protocol", "redis", "with --shards, redis or memcached")
 	cmd.Flags().StringVar(&f.admin, "admin", "", "the `address` for metrics and health checks, or off (default "+config.DefaultAdmin+")")
 	cmd.Flags().StringVar(&f.logLevel, "log-level", "info", "debug, info, warn or error")
 	cmd.Flags().StringVar(&f.logFormat, "log-format", "text", "text or json")

@@ -82,6 +82,19 @@ func isStale(ctx context.Context, path string) bool {
 	return errors.Is(err, syscall.ECONNREFUSED)
 }
 
+// SetMode sets a unix socket's permissions, given in octal. It does nothing for any
+// other listener, or for no mode.
+func (l *Listener) SetMode(octal string) error {
+	if l.path == "" || octal == "" {
+		return nil
+	}
+	mode, err := strconv.ParseUint(octal, 8, 9)
+	if err != nil {
+		return err
+	}
+	return os.Chmod(l.path, fs.FileMode(mode))
+}
+
 // Addr returns the address that clients use.
 func (l *Listener) Addr() net.Addr {
 	if l.path != "" {

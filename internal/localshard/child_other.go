@@ -5,3 +5,5 @@ package localshard
 import "syscall"
 
 func childAttributes() *syscall.SysProcAttr { return nil }
+
+func dropRoot(*syscall.SysProcAttr) {}

@@ -32,7 +32,10 @@ func Start(cmd *exec.Cmd, ready func(*Process) bool) (*Process, error) {
 	if cmd.Stdout == nil {
 		cmd.Stdout = &p.output
 	}
-	cmd.Stderr, cmd.SysProcAttr, cmd.WaitDelay = &p.output, childAttributes(), time.Second
+	if cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = childAttributes()
+	}
+	cmd.Stderr, cmd.WaitDelay = &p.output, time.Second
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}

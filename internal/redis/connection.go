@@ -76,7 +76,7 @@ func (r *request) reset() {
 	if !r.client.Untrusted { // or it could put its deadline off for ever
 		r.logOut()
 	}
-	r.setMode(0, resp.V2)
+	r.setMode(r.client.Layout.Config.DB, resp.V2)
 	r.call.Quiet = r.call.Quiet && r.replies != repliesOff // a skipped reply stays skipped
 	r.name, r.replies = "", repliesOn
 	r.call.Finish(replyReset)

@@ -52,7 +52,7 @@ func (r *request) owner() (shard int, ok bool) {
 		find = specKeys
 	}
 	r.lastKeyDB, r.pinnedToKeys = r.db, false
-	keys, ok := find(r, recycle(r.w.keys))
+	keys, ok := find(r, relay.Recycle(r.w.keys))
 	if r.w.keys = keys; !ok {
 		return 0, false
 	}

@@ -68,11 +68,7 @@ func (p *probe) disconnect() {
 
 func (p *probe) connect(ctx context.Context) error {
 	target := p.shard.Target()
-	dial := target.Dial
-	if p.shard.Down() != nil {
-		dial = target.DialHastily
-	}
-	conn, err := dial(ctx)
+	conn, err := p.shard.DialForProbe(ctx)
 	if err == nil {
 		p.control, p.untilStudy, p.commandCount = newControl(conn, target), 0, 0
 	}

@@ -65,7 +65,7 @@ type worker struct {
 	keys    []int
 	wire    []byte
 	out     []byte
-	split   splitter
+	split   relay.Splitter
 
 	spareFanouts []*fanout
 	notifiers    map[int]*notifier // by database
@@ -78,11 +78,14 @@ func (s *Service) NewProtocol(w *relay.Worker) relay.Protocol {
 
 func (w *worker) NewSession(c *relay.Client) relay.Session {
 	s := &session{w: w, client: c, version: resp.V2}
+	if db := c.Layout.Config.DB; db != 0 {
+		s.setMode(db, resp.V2)
+	}
 	s.logOut()
 	return s
 }
 
-func (w *worker) Reset() { w.parsed, w.split, w.spareFanouts = resp.Request{}, splitter{}, nil }
+func (w *worker) Reset() { w.parsed, w.split, w.spareFanouts = resp.Request{}, relay.Splitter{}, nil }
 
 func (w *worker) NewFramer(mode relay.Mode) relay.Framer {
 	return &framer{subscriber: mode == subscriberMode}
@@ -104,21 +107,10 @@ func (w *worker) seriesOf(cmd *command) *metrics.Series {
 	return w.series[cmd.id]
 }
 
-// maxScratch is the most scratch memory of one kind that outlives its use.
-const maxScratch = 256 << 10
-
-// recycle empties a scratch slice, and lets go of one that has grown large.
-func recycle[T any](scratch []T) []T {
-	if cap(scratch) > maxScratch {
-		return nil
-	}
-	return scratch[:0]
-}
-
 // finish answers a call with a reply that was built on w.out.
 func (w *worker) finish(call *relay.Call, reply []byte) {
 	call.Finish(reply)
-	w.out = recycle(reply)
+	w.out = relay.Recycle(reply)
 }
 
 func fail(call *relay.Call, reason metrics.Reason, text string) {

@@ -1,48 +1,14 @@
 package redis
 
-import "github.com/ringproxy/ringproxy/internal/resp"
+import (
+	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/resp"
+)
 
-// A splitter is scratch space for dividing a command's keys among shards.
-type splitter struct {
-	pieceOf []int32 // by shard: its index in pieces, plus one
-	pieces  []piece
-	order   []int32 // by key: its index in pieces
-	next    []int32 // by key: the next key of the same piece
-}
-
-// A piece is the keys of one shard, as a list through splitter.next.
-type piece struct {
-	shard             int
-	first, last, keys int32
-}
-
-// divide groups every step-th argument by shard, in time linear in their number.
-func (sp *splitter) divide(r *request, step int) {
-	if shards := len(r.client.Layout.Shards); len(sp.pieceOf) != shards {
-		sp.pieceOf = make([]int32, shards)
-	}
-	sp.pieces, sp.order, sp.next = sp.pieces[:0], recycle(sp.order), recycle(sp.next)
-	for at := 1; at < len(r.args); at += step {
-		key, shard := int32(len(sp.order)), r.locate(r.args[at])
-		if sp.pieceOf[shard] == 0 {
-			sp.pieces = append(sp.pieces, piece{shard: shard, first: key, last: key})
-			sp.pieceOf[shard] = int32(len(sp.pieces))
-		}
-		i := sp.pieceOf[shard] - 1
-		sp.order, sp.next = append(sp.order, i), append(sp.next, 0)
-		p := &sp.pieces[i]
-		sp.next[p.last], p.last = key, key
-		p.keys++
-	}
-	for _, p := range sp.pieces {
-		sp.pieceOf[p.shard] = 0
-	}
-}
-
-func (sp *splitter) appendPiece(dst []byte, p piece, args [][]byte, step int) []byte {
-	dst = resp.AppendBulk(resp.AppendArray(dst, 1+int(p.keys)*step), args[0])
-	for key, left := p.first, p.keys; left > 0; key, left = sp.next[key], left-1 {
-		for _, arg := range args[1+int(key)*step:][:step] {
+func (r *request) appendPiece(dst []byte, p relay.Piece, step int) []byte {
+	dst = resp.AppendBulk(resp.AppendArray(dst, 1+p.Keys*step), r.args[0])
+	for key := range r.w.split.KeysOf(p) {
+		for _, arg := range r.args[1+key*step:][:step] {
 			dst = resp.AppendBulk(dst, arg)
 		}
 	}
@@ -53,24 +19,27 @@ func (sp *splitter) appendPiece(dst []byte, p piece, args [][]byte, step int) []
 // arguments.
 func (r *request) split(step int, merge func(*fanout)) {
 	w, sp := r.w, &r.w.split
-	sp.divide(r, step)
-	for _, p := range sp.pieces {
-		if r.replicaLink(p.shard) == nil && !r.reachable(p.shard) {
+	sp.Reset(len(r.client.Layout.Shards))
+	for at := 1; at < len(r.args); at += step {
+		sp.Add(r.locate(r.args[at]))
+	}
+	for _, p := range sp.Pieces {
+		if r.replicaLink(p.Shard) == nil && !r.reachable(p.Shard) {
 			return
 		}
 	}
 	f := r.fanOut(merge)
-	f.order = append(f.order, sp.order...)
-	for _, p := range sp.pieces {
+	f.order = append(f.order, sp.Order...)
+	for _, p := range sp.Pieces {
 		wire := r.wire
-		if len(sp.pieces) > 1 {
-			wire = sp.appendPiece(w.wire, p, r.args, step)
-			w.wire = recycle(wire)
+		if len(sp.Pieces) > 1 {
+			wire = r.appendPiece(w.wire, p, step)
+			w.wire = relay.Recycle(wire)
 		}
-		if link := r.replicaLink(p.shard); link != nil {
-			f.sendOn(p.shard, link, nil, wire)
+		if link := r.replicaLink(p.Shard); link != nil {
+			f.sendOn(p.Shard, link, nil, wire)
 		} else {
-			f.send(p.shard, wire)
+			f.send(p.Shard, wire)
 		}
 	}
 	f.done()

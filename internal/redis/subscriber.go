@@ -156,7 +156,7 @@ func (sub *subscriber) deliver(frame resp.Value) {
 	} else {
 		out := append(append(s.w.out, '>'), frame[1:]...)
 		s.client.Push(out)
-		s.w.out = recycle(out)
+		s.w.out = relay.Recycle(out)
 	}
 }
 

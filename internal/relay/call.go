@@ -21,6 +21,8 @@ const (
 type Call struct {
 	// Quiet drops the reply.
 	Quiet bool
+	// Tag is for the protocol's own use.
+	Tag uint64
 
 	client    *Client
 	done      func(Outcome) // for a subcall, in place of a client

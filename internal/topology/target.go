@@ -66,3 +66,8 @@ func (t Target) dial(ctx context.Context, hastily bool) (net.Conn, error) {
 	}
 	return secure, nil
 }
+
+// DialForProbe dials hastily while the shard is down.
+func (s *Shard) DialForProbe(ctx context.Context) (net.Conn, error) {
+	return s.Target().dial(ctx, s.Down() != nil)
+}

@@ -1,0 +1,165 @@
+package memcached
+
+import (
+	"bufio"
+	"context"
+	"encoding/base64"
+	"fmt"
+	"maps"
+	"net"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// assumedVersion is given until a shard has told its own.
+const assumedVersion = "1.6.0"
+
+// A control is the proxy's own text connection to a shard, off the loops. It is of no
+// further use once a request on it has failed.
+type control struct {
+	conn net.Conn
+	in   *bufio.Reader
+}
+
+func dialControl(ctx context.Context, dial func(context.Context) (net.Conn, error)) (*control, error) {
+	conn, err := dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &control{conn, bufio.NewReader(conn)}, nil
+}
+
+func (c *control) close() {
+	if c != nil {
+		_ = c.conn.Close()
+	}
+}
+
+// ask sends a command, if there is one, and reads one line.
+func (c *control) ask(ctx context.Context, command string) (string, error) {
+	stop := context.AfterFunc(ctx, c.close)
+	var line []byte
+	var err error
+	if command != "" {
+		_, err = c.conn.Write([]byte(command + "\r\n"))
+	}
+	if err == nil {
+		line, err = c.in.ReadSlice('\n')
+	}
+	if !stop() {
+		return "", ctx.Err()
+	}
+	return strings.TrimSpace(string(line)), err
+}
+
+// demand is ask for which any other reply than those wanted is an error.
+func (c *control) demand(ctx context.Context, command string, wanted ...string) error {
+	reply, err := c.ask(ctx, command)
+	if err == nil && !slices.Contains(wanted, reply) {
+		return fmt.Errorf("it answered %s with: %.200q", strings.Fields(command)[0], reply)
+	}
+	return err
+}
+
+type probe struct {
+	service *Service
+	shard   *topology.Shard
+	*control
+}
+
+// NewProbe returns the probe for one of the pool's shards.
+func (s *Service) NewProbe(shard *topology.Shard) topology.Probe {
+	return &probe{service: s, shard: shard}
+}
+
+func (p *probe) Check(ctx context.Context) (err error) {
+	if p.control != nil && p.askVersion(ctx) == nil {
+		return nil
+	}
+	// Losing an old connection says nothing about the shard.
+	p.close()
+	if p.control, err = dialControl(ctx, p.shard.DialForProbe); err != nil {
+		return err
+	}
+	return p.askVersion(ctx)
+}
+
+func (p *probe) askVersion(ctx context.Context) error {
+	reply, err := p.ask(ctx, "version")
+	if err != nil {
+		return err
+	}
+	version, err := parseVersion([]byte(reply))
+	if err == nil {
+		p.service.mu.Lock()
+		defer p.service.mu.Unlock()
+		p.service.versions[p.shard.Name] = version
+	}
+	return err
+}
+
+func (p *probe) Close() {
+	p.close()
+	p.service.mu.Lock()
+	defer p.service.mu.Unlock()
+	delete(p.service.versions, p.shard.Name)
+}
+
+func (s *Service) lowestVersion() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.versions) == 0 {
+		return assumedVersion
+	}
+	numbers := func(version string) []int {
+		n := make([]int, 3)
+		_, _ = fmt.Sscanf(version, "%d.%d.%d", &n[0], &n[1], &n[2]) // what is missing counts as 0
+		return n
+	}
+	return slices.MinFunc(slices.Collect(maps.Values(s.versions)), func(a, b string) int { return slices.Compare(numbers(a), numbers(b)) })
+}
+
+// Flush implements topology.Cleaner.
+func (s *Service) Flush(ctx context.Context, shard *topology.Shard) error {
+	c, err := dialControl(ctx, shard.Target().Dial)
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	return c.demand(ctx, "flush_all", "OK")
+}
+
+// Purge implements topology.Cleaner. It deletes only after the listing has ended,
+// since the crawler holds locks while it waits to be read.
+func (s *Service) Purge(ctx context.Context, layout *topology.Layout, shard int) error {
+	c, err := dialControl(ctx, layout.Shards[shard].Target().Dial)
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	var strays []string
+	// Walking the hash table, unlike the LRUs, misses no item.
+	line, err := c.ask(ctx, "lru_crawler metadump hash")
+	for ; err == nil && line != "END"; line, err = c.ask(ctx, "") {
+		field, _, _ := strings.Cut(line, " ")
+		escaped, ok := strings.CutPrefix(field, "key=")
+		key, badKey := url.PathUnescape(escaped)
+		if !ok || badKey != nil {
+			return fmt.Errorf("it answered lru_crawler metadump with: %.40q", field)
+		}
+		if layout.Locate(0, []byte(key)) != shard {
+			strays = append(strays, key)
+		}
+	}
+	for i := 0; err == nil && i < len(strays); i++ {
+		if key := strays[i]; strings.ContainsAny(key, " \n\x00") {
+			err = c.demand(ctx, "md "+base64.StdEncoding.EncodeToString([]byte(key))+" b", "HD", "NF")
+		} else {
+			err = c.demand(ctx, "delete "+key, "DELETED", "NOT_FOUND")
+		}
+	}
+	return err
+}

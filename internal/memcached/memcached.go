@@ -1,0 +1,117 @@
+// Package memcached is what memcached's commands mean to the proxy.
+//
+// It reaches clients and shards only through package relay, apart from the probe and
+// the cleaner. A Service is shared by a pool's workers and probes. A worker, with its
+// sessions and scratch space, belongs to one loop.
+package memcached
+
+import (
+	"bytes"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/mcwire"
+	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A memcached connection speaks the protocol of its first byte, so each has links
+// of its own.
+const (
+	textMode relay.Mode = iota
+	binaryMode
+)
+
+var commandVersion = []byte("version\r\n")
+
+// A Service is the memcached side of one pool.
+type Service struct {
+	started time.Time
+
+	mu       sync.Mutex
+	versions map[string]string // by shard
+}
+
+// NewService returns a service that knows nothing of its shards yet.
+func NewService() *Service { return &Service{started: time.Now(), versions: map[string]string{}} }
+
+// TooManyClients is the reply to a client for whom there is no room.
+func (s *Service) TooManyClients() []byte { return []byte("ERROR Too many open connections\r\n") }
+
+// A worker is the relay.Protocol of one relay.Worker.
+type worker struct {
+	*relay.Worker
+	service *Service
+
+	// Scratch space, valid while one request is dispatched or one reply is built.
+	request   mcwire.Request
+	split     relay.Splitter
+	wire, out []byte
+
+	spareGathers []*gather
+}
+
+// NewProtocol returns the service's protocol for one worker.
+func (s *Service) NewProtocol(w *relay.Worker) relay.Protocol { return &worker{Worker: w, service: s} }
+
+func (w *worker) NewSession(c *relay.Client) relay.Session { return &session{w: w, client: c} }
+
+func (w *worker) NewFramer(mode relay.Mode) relay.Framer {
+	return &framer{mcwire.Scanner{Binary: mode == binaryMode}}
+}
+
+func (w *worker) Handshake(_ *topology.Shard, _ topology.Target, mode relay.Mode) []relay.Step {
+	if mode == binaryMode {
+		return []relay.Step{{Request: mcwire.BinaryPing, Check: func(reply []byte) error {
+			if p := mcwire.Packet(reply); p.Status() != mcwire.Success {
+				return fmt.Errorf("it answered version with: %.200s", p.Value())
+			}
+			return nil
+		}}}
+	}
+	return []relay.Step{{Request: commandVersion, Check: func(reply []byte) error { _, err := parseVersion(reply); return err }}}
+}
+
+func parseVersion(reply []byte) (string, error) {
+	version, ok := bytes.CutPrefix(bytes.TrimSpace(reply), []byte("VERSION "))
+	if !ok {
+		return "", fmt.Errorf("it answered version with: %.200q", version)
+	}
+	return string(version), nil
+}
+
+// Switch and Ping are for leases, which memcached has no need of.
+func (w *worker) Switch(_, _ relay.Mode) []relay.Step { return nil }
+func (w *worker) Ping() []byte                        { return commandVersion }
+
+func (w *worker) Reset() { w.request, w.spareGathers = mcwire.Request{}, nil }
+
+const serverError = "SERVER_ERROR "
+
+var oneLine = strings.NewReplacer("\r", " ", "\n", " ")
+
+func (w *worker) AppendError(dst []byte, text string) []byte {
+	return append(dst, serverError+oneLine.Replace(text)+"\r\n"...)
+}
+
+type framer struct{ scanner mcwire.Scanner }
+
+func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
+	n, err := f.scanner.Scan(in)
+	if n > 0 && isError(in[:n], f.scanner.Binary) {
+		return n, relay.ErrorReply, nil
+	}
+	return n, relay.Reply, err
+}
+
+// isError leaves out the binary statuses that the text protocol has plain replies for.
+func isError(reply []byte, binary bool) bool {
+	if !binary {
+		return mcwire.IsError(reply)
+	}
+	const exists, notStored = 2, 5
+	status := mcwire.Packet(reply).Status()
+	return status > exists && status != notStored
+}

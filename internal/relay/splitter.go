@@ -1,0 +1,69 @@
+package relay
+
+import "iter"
+
+// A Splitter groups a request's keys by shard, in time linear in their number. It is
+// scratch space for one request at a time.
+type Splitter struct {
+	Pieces []Piece
+	// Order gives, for each key, the index of its piece.
+	Order []int32
+
+	pieceOf []int32 // by shard: the index of its piece, plus one
+	next    []int32 // by key: the next key of the same piece
+}
+
+// A Piece is the keys of one shard.
+type Piece struct {
+	Shard, Keys int
+	first, last int32
+}
+
+// maxIdleKeys is the most keys that a Splitter keeps room for.
+const maxIdleKeys = 64 << 10
+
+// Reset starts a request for a pool of the given size.
+func (s *Splitter) Reset(shards int) {
+	if len(s.pieceOf) != shards || cap(s.Order) > maxIdleKeys {
+		*s = Splitter{pieceOf: make([]int32, shards)}
+	}
+	for _, p := range s.Pieces {
+		s.pieceOf[p.Shard] = 0
+	}
+	s.Pieces, s.Order, s.next = s.Pieces[:0], s.Order[:0], s.next[:0]
+}
+
+// Add says which shard the next key is on.
+func (s *Splitter) Add(shard int) {
+	key := int32(len(s.Order))
+	if s.pieceOf[shard] == 0 {
+		s.Pieces = append(s.Pieces, Piece{Shard: shard, first: key, last: key})
+		s.pieceOf[shard] = int32(len(s.Pieces))
+	}
+	i := s.pieceOf[shard] - 1
+	s.Order, s.next = append(s.Order, i), append(s.next, 0)
+	p := &s.Pieces[i]
+	s.next[p.last], p.last = key, key
+	p.Keys++
+}
+
+// KeysOf yields the numbers of a piece's keys, in order.
+func (s *Splitter) KeysOf(p Piece) iter.Seq[int] {
+	return func(yield func(int) bool) {
+		for key, left := p.first, p.Keys; left > 0 && yield(int(key)); left-- {
+			key = s.next[key]
+		}
+	}
+}
+
+// maxScratch is the most elements of scratch space that outlive their use. It is
+// below loop.MaxReused, so a slice that the loop has kept is never written again.
+const maxScratch = 256 << 10
+
+// Recycle empties a scratch slice, and lets go of one that has grown large.
+func Recycle[T byte | int](scratch []T) []T {
+	if cap(scratch) > maxScratch {
+		return nil
+	}
+	return scratch[:0]
+}
