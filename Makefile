@@ -6,10 +6,12 @@ SEED ?= 1
 export PATH := $(PATH):/usr/sbin
 
 REDIS := redis-server:redis-server redis-cli:redis-tools
+MEMCACHED := memcached:memcached
 PYTHON := /usr/lib/python3/dist-packages
 CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHON)/rq:python3-rq \
 	sidekiq:ruby-sidekiq php:php-cli /usr/share/doc/php-redis:php-redis npm:npm \
-	prometheus-redis-exporter:prometheus-redis-exporter
+	$(PYTHON)/pymemcache:python3-pymemcache $(PYTHON)/pylibmc:python3-pylibmc \
+	/usr/share/doc/ruby-dalli:ruby-dalli prometheus-redis-exporter:prometheus-redis-exporter
 
 .PHONY: build test soak compat lint cross bench fuzz
 
@@ -19,18 +21,19 @@ build:
 
 # Every test, with the race detector; the end-to-end ones on both drivers.
 test:
-	@scripts/install-servers $(REDIS) gcc:gcc prometheus:prometheus promtool:prometheus
+	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
+		nutcracker:nutcracker prometheus:prometheus promtool:prometheus
 	TEST_REQUIRE_SERVERS=1 go test -race ./...
 	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short ./e2e
 
 # The chaos test, for SOAK.
 soak:
-	@scripts/install-servers $(REDIS) gcc:gcc
+	@scripts/install-servers $(REDIS) $(MEMCACHED) gcc:gcc
 	TEST_REQUIRE_SERVERS=1 go test -race -count 1 -timeout 0 -v -run Chaos ./e2e -chaos $(SOAK) -chaos-seed $(SEED)
 
 # Real clients and frameworks through the proxy.
 compat:
-	@scripts/install-servers $(REDIS) $(CLIENTS)
+	@scripts/install-servers $(REDIS) $(MEMCACHED) $(CLIENTS)
 	cd compat/node && npm ci --ignore-scripts --omit=optional --no-audit --no-fund
 	TEST_REQUIRE_SERVERS=1 go test -tags compat -count 1 -v ./compat
 
@@ -49,7 +52,7 @@ cross:
 
 # Options go in BENCH; see go run ./bench -h.
 bench: build
-	@scripts/install-servers $(REDIS) nutcracker:nutcracker
+	@scripts/install-servers $(REDIS) $(MEMCACHED) nutcracker:nutcracker
 	go run ./bench $(BENCH)
 
 # Runs each fuzz target for FUZZTIME.

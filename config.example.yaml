@@ -53,3 +53,8 @@ pools:
 
     # Commands to pass on to every shard though they are refused by default.
     # allow: [config set]
+
+    # Who may log in; see docs/security.md, also for TLS.
+    # users:
+    #   - {name: default, password: "${APP_PASSWORD}"}
+    #   - {name: reports, password_file: reports.txt, read_only: true}

@@ -25,13 +25,13 @@ type settings struct {
 }
 
 func main() {
-	s := settings{scenarios: regexp.MustCompile(`^get-depth`)}
+	s := settings{scenarios: regexp.MustCompile(`^get-depth|^memcached`)}
 	flag.StringVar(&s.binary, "binary", "bin/ringproxy", "the ringproxy to measure")
 	flag.IntVar(&s.workers, "workers", 1, "ringproxy's workers; 0 is its default")
 	flag.IntVar(&s.rounds, "rounds", 5, "measurements of each target in each scenario")
 	flag.DurationVar(&s.duration, "duration", 2*time.Second, "the length of one measurement")
 	flag.IntVar(&s.firstPort, "port", 7101, "the first shard's port on 127.0.0.1; the others follow it")
-	flag.Func("run", "a `regexp` for the scenarios (default ^get-depth): "+scenarioNames(), func(text string) (err error) {
+	flag.Func("run", "a `regexp` for the scenarios (default ^get-depth|^memcached): "+scenarioNames(), func(text string) (err error) {
 		s.scenarios, err = regexp.Compile(text)
 		return err
 	})

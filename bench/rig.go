@@ -18,6 +18,7 @@ const baseline = "twemproxy"
 // A rig is the shards and the targets in front of them.
 type rig struct {
 	dir       string
+	protocol  string
 	shards    []*redis.Client
 	targets   []*target
 	processes []*localshard.Process
@@ -25,7 +26,7 @@ type rig struct {
 
 // newRig returns a rig that must be closed, even after an error.
 func newRig(s settings, sc scenario) (r *rig, err error) {
-	r = &rig{}
+	r = &rig{protocol: map[bool]string{false: "redis", true: "memcached"}[sc.memcached]}
 	if r.dir, err = os.MkdirTemp("", "ringproxy-bench-"); err != nil {
 		return r, err
 	}
@@ -48,6 +49,14 @@ func newRig(s settings, sc scenario) (r *rig, err error) {
 
 // startShard gives the shard every key, so that each target hits whatever its placement.
 func (r *rig) startShard(addr string, sc scenario) error {
+	if sc.memcached {
+		process, err := localshard.Memcached(addr)
+		if err != nil {
+			return err
+		}
+		r.processes = append(r.processes, process)
+		return sc.fillMemcached(addr)
+	}
 	process, err := localshard.Redis(addr)
 	if err != nil {
 		return err
@@ -66,16 +75,16 @@ func (r *rig) startShard(addr string, sc scenario) error {
 
 func (r *rig) startRingproxy(s settings, shards []string) error {
 	return r.startProxy("ringproxy", func(listen, spare, file string) (string, []string) {
-		return fmt.Sprintf("workers: %d\nadmin: {listen: %q}\npools:\n  bench:\n    listen: %s\n    shards:\n    - %s\n",
-				s.workers, spare, listen, strings.Join(shards, "\n    - ")),
+		return fmt.Sprintf("workers: %d\nadmin: {listen: %q}\npools:\n  bench:\n    protocol: %s\n    listen: %s\n    shards:\n    - %s\n",
+				s.workers, spare, r.protocol, listen, strings.Join(shards, "\n    - ")),
 			[]string{s.binary, "--config", file}
 	})
 }
 
 func (r *rig) startTwemproxy(shards []string) error {
 	return r.startProxy(baseline, func(listen, spare, file string) (string, []string) {
-		return fmt.Sprintf("bench:\n  listen: %s\n  redis: true\n  hash: murmur\n  distribution: ketama\n  backlog: 4096\n  servers:\n  - %s:1\n",
-				listen, strings.Join(shards, ":1\n  - ")),
+		return fmt.Sprintf("bench:\n  listen: %s\n  redis: %t\n  hash: murmur\n  distribution: ketama\n  backlog: 4096\n  servers:\n  - %s:1\n",
+				listen, r.protocol == "redis", strings.Join(shards, ":1\n  - ")),
 			[]string{"nutcracker", "-c", file, "-a", "127.0.0.1", "-s", strings.TrimPrefix(spare, "127.0.0.1:")}
 	})
 }

@@ -12,12 +12,13 @@ import (
 	"time"
 )
 
-// A scenario is one kind of load from redis-benchmark.
+// A scenario is one kind of load.
 type scenario struct {
 	name           string
 	shards         int
 	clients, depth int
 	keys, size     int
+	memcached      bool
 	command        []string
 }
 
@@ -41,6 +42,10 @@ var scenarios = func() []scenario {
 		vary("mget-100", func(sc *scenario) { sc.command = append([]string{"MGET"}, slices.Repeat([]string{randomKey}, 100)...) }),
 		vary("16KiB", func(sc *scenario) { sc.keys, sc.size = 1000, 16<<10 }),
 		vary("1MiB", func(sc *scenario) { sc.keys, sc.size = 100, 1<<20 }),
+		vary("memcached-get", func(sc *scenario) { sc.memcached, sc.command = true, []string{"get", randomKey} }),
+		vary("memcached-get-20", func(sc *scenario) {
+			sc.memcached, sc.command = true, append([]string{"get"}, slices.Repeat([]string{randomKey}, 20)...)
+		}),
 		vary("100-shards", func(sc *scenario) { sc.shards, sc.keys = 100, 10_000 }),
 	}
 }()
@@ -75,7 +80,11 @@ func (sc scenario) measure(t *target, requests int) (result sample, err error) {
 	if err != nil {
 		return result, err
 	}
-	if result, err = sc.load(t, requests); err != nil || t.pid == 0 {
+	load := sc.load
+	if sc.memcached {
+		load = sc.loadMemcached
+	}
+	if result, err = load(t, requests); err != nil || t.pid == 0 {
 		return result, err
 	}
 	after, err := t.cpuTime()

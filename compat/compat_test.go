@@ -26,20 +26,25 @@ import (
 
 const (
 	// The packages are Debian's, and so must the interpreter be.
-	python  = "/usr/bin/python3"
-	emulate = "cross_shard: emulate"
+	python    = "/usr/bin/python3"
+	emulate   = "cross_shard: emulate"
+	memcached = "protocol: memcached"
 )
 
 type pool struct {
 	addr   string
-	shards []*testenv.Redis
+	shards []*testenv.Server
 }
 
 func start(t *testing.T, setting string) pool {
 	var p pool
 	text := "admin: {listen: off}\npools:\n  p:\n    listen: 127.0.0.1:0\n    " + setting + "\n    shards:\n"
 	for _, name := range []string{"a", "b", "c"} {
-		shard := testenv.StartRedis(t)
+		startShard := testenv.StartRedis
+		if setting == memcached {
+			startShard = testenv.StartMemcached
+		}
+		shard := startShard(t)
 		p.shards, text = append(p.shards, shard), text+fmt.Sprintf("    - {name: %s, addr: %q}\n", name, shard.Addr)
 	}
 	cfg, err := config.Parse("compat.yaml", []byte(text))
@@ -62,6 +67,26 @@ func (p pool) shardsUsed(t *testing.T) (n int) {
 	return n
 }
 
+func run(t *testing.T, command, variable string) {
+	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
+	defer cancel()
+	words := strings.Fields(command)
+	cmd := exec.CommandContext(ctx, words[0], words[1:]...)
+	cmd.Env, cmd.WaitDelay = append(os.Environ(), variable, "PYTHONDONTWRITEBYTECODE=1"), time.Second
+	out, err := cmd.CombinedOutput()
+	verdict := regexp.MustCompile(`(?m)^passed( [\d.]+)*$`).Find(out)
+	if err != nil || verdict == nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	t.Logf("%s", verdict)
+}
+
+func TestMemcachedPrograms(t *testing.T) {
+	for name, command := range map[string]string{"pymemcache and pylibmc": python + " python/memcached.py", "Dalli": "ruby ruby/memcached.rb"} {
+		t.Run(name, func(t *testing.T) { run(t, command, "MEMCACHED="+start(t, memcached).addr) })
+	}
+}
+
 func TestPrograms(t *testing.T) {
 	for _, tc := range []struct {
 		name, command, setting, db string
@@ -79,18 +104,8 @@ func TestPrograms(t *testing.T) {
 		{"BullMQ", "node node/bullmq.js", `pins: [{prefix: "bull:", shard: b}]`, "0", 1},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			p, words := start(t, tc.setting), strings.Fields(tc.command)
-			ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
-			defer cancel()
-			cmd := exec.CommandContext(ctx, words[0], words[1:]...)
-			cmd.Env = append(os.Environ(), "REDIS_URL=redis://"+p.addr+"/"+tc.db, "PYTHONDONTWRITEBYTECODE=1")
-			cmd.WaitDelay = time.Second
-			out, err := cmd.CombinedOutput()
-			verdict := regexp.MustCompile(`(?m)^passed( [\d.]+)?$`).Find(out)
-			if err != nil || verdict == nil {
-				t.Fatalf("%v\n%s", err, out)
-			}
-			t.Logf("%s", verdict)
+			p := start(t, tc.setting)
+			run(t, tc.command, "REDIS_URL=redis://"+p.addr+"/"+tc.db)
 			if got := p.shardsUsed(t); got != tc.shards {
 				t.Errorf("it wrote to %d shards, want %d", got, tc.shards)
 			}

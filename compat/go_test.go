@@ -3,10 +3,12 @@
 package compat
 
 import (
+	"errors"
 	"fmt"
 	"testing"
 	"time"
 
+	"github.com/bradfitz/gomemcache/memcache"
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
 
@@ -90,4 +92,23 @@ func TestRueidisWithCaching(t *testing.T) {
 	p.shards[1].Restart()
 	testenv.Eventually(t, "the shard is back", func() bool { return writer.Do("SET", "foo", "reborn").String() == "OK" })
 	testenv.Eventually(t, "the lost link has emptied the cache", func() bool { value, _ := read("foo"); return value == "reborn" })
+}
+
+func TestGomemcache(t *testing.T) {
+	client := memcache.New(start(t, memcached).addr)
+	client.Timeout = testenv.Patience
+	defer func() { testenv.Check(t, client.Close()) }()
+	for _, key := range []string{"hello", "foo", "bar"} {
+		testenv.Check(t, client.Set(&memcache.Item{Key: key, Value: []byte("1"), Flags: 7}))
+	}
+	items, err := client.GetMulti([]string{"hello", "none", "foo", "bar"})
+	testenv.Check(t, err)
+	same(t, fmt.Sprint(len(items), items["bar"].Flags), "3 7")
+	testenv.Check(t, client.CompareAndSwap(items["foo"]))
+	same(t, client.CompareAndSwap(items["foo"]), memcache.ErrCASConflict.Error())
+	n, err := client.Increment("bar", 41)
+	same(t, fmt.Sprint(n, err), "42 <nil>")
+	testenv.Check(t, errors.Join(client.Ping(), client.Touch("hello", 100), client.FlushAll()))
+	_, err = client.Get("hello")
+	same(t, err, memcache.ErrCacheMiss.Error())
 }

@@ -163,6 +163,8 @@ var mistakes = map[string]string{
 	"    ring: {hash: md5}":                                  `f.yaml:6: pools.cache.ring.hash: goes only with`,
 	"    ring: {distribution: ketama, hash: fnv1a64}":        `f.yaml:6: pools.cache.ring.hash: "fnv1a64" is not supported; did you mean`,
 	"    allow: [save]\n    protocol: memcached":             `f.yaml:6: pools.cache.allow: is for Redis pools only`,
+	"    users: [{password: *secret}]":                       `f.yaml:6: not valid YAML: a value that starts with * needs quotes`,
+	"    users: [{password: a,secret}]":                      `f.yaml:6: pools.cache.users[0]: has a key with no value`,
 	"workers: -1":                                            `f.yaml:6: workers: must be from 1`,
 	"# caf\xe9":                                              `f.yaml:6: this line is not plain UTF-8 text`,
 	"---\nworkers: 1":                                        `f.yaml:6: a second YAML document`,

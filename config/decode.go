@@ -107,6 +107,9 @@ func (d *decoder) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 	for _, e := range d.entries(n, path) {
 		if f, ok := fields[e.key.Value]; ok {
 			d.decode(e.value, v.FieldByIndex(f.Index), d.enter(path, e.key), f.Tag)
+		} else if _, secret := fields["password"]; secret && isNull(e.value) && !strings.Contains(e.key.Value, ":") {
+			// It may be the rest of a password.
+			d.found.addAt(e.key.Line, path+": has a key with no value; put quotes round any value that has a comma in it")
 		} else {
 			d.found.addAt(e.key.Line, unknownKey(e.key.Value, path, slices.Sorted(maps.Keys(fields))))
 		}

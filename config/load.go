@@ -8,6 +8,7 @@ import (
 	"os"
 	"reflect"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -100,6 +101,12 @@ func explainSyntax(err error, lines []string) (line int, text string) {
 	if m := syntaxPrefix.FindStringSubmatch(text); m != nil {
 		number, _ := strconv.Atoi(m[1])
 		line, text = min(max(number, 1), len(lines)), text[len(m[0]):]
+	}
+	if _, anchor, ok := strings.Cut(text, "unknown anchor '"); ok {
+		// The name is left out: it is most likely a password.
+		anchor, _, _ = strings.Cut(anchor, "'")
+		at := slices.IndexFunc(lines, func(line string) bool { return strings.Contains(line, "*"+anchor) })
+		return max(at, 0) + 1, "not valid YAML: a value that starts with * needs quotes round it"
 	}
 	for i := line - 1; i < len(lines); i++ {
 		switch {

@@ -119,6 +119,9 @@ func (c *converter) pool(name string, p twemproxyPool) string {
 	if p.Redis && p.RedisDB > 0 {
 		add("db: %d", p.RedisDB)
 		c.note(name, "redis_db", "clients start in database %d, and can SELECT another", p.RedisDB)
+		if slices.ContainsFunc(p.Servers, func(server string) bool { return strings.HasPrefix(server, "/") }) {
+			c.note(name, "redis_db", "twemproxy 0.5 left the keys of servers on unix sockets in database 0; SWAPDB them there first")
+		}
 	}
 	add("shards:")
 	for i, server := range p.Servers {

@@ -9,6 +9,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"net"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -180,34 +181,87 @@ func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client
 func TestChaos(t *testing.T) {
 	const roundTime = 15 * time.Second // keeps each history small enough to check
 	for left, seed := *chaosTime, *chaosSeed; left > 0 && !t.Failed(); left, seed = left-roundTime, seed+1 {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { chaosRound(t, seed, min(left, roundTime)) })
+		t.Run(fmt.Sprint("redis/seed=", seed), func(t *testing.T) { redisChaos(t, seed, min(left, roundTime)) })
+		t.Run(fmt.Sprint("memcached/seed=", seed), func(t *testing.T) { memcachedChaos(t, seed, min(left, roundTime)/2) })
 	}
 }
 
-func chaosRound(t *testing.T, seed uint64, length time.Duration) {
-	const timeout = "timeout: 300ms"
-	var shards []*testenv.Redis
-	var wires [][2]*wire // a reload changes from one to the other
-	var addrs []string
-	for i := range 3 {
+func redisChaos(t *testing.T, seed uint64, length time.Duration) {
+	var shards []*testenv.Server
+	for range 3 {
 		// A write is in the file, if not on the disk, before it is answered.
 		shards = append(shards, testenv.StartRedis(t, "--appendonly", "yes", "--appendfsync", "no", "--auto-aof-rewrite-percentage", "0", "--dir", t.TempDir()))
-		wires = append(wires, [2]*wire{startWire(t, shards[i].Addr), startWire(t, shards[i].Addr)})
+	}
+	h := &history{began: time.Now()}
+	f := chaos(t, shards, "protocol: redis", seed, length, func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) int {
+		if round == 0 {
+			c.Do("HELLO", fmt.Sprint(2+id%2))
+		}
+		return h.round(t, c, random, id, round, "SHARD")
+	})
+	h.check(t)
+	const links = 2*2 + 2 // for each worker and protocol, the probe, and this one
+	for i := range shards {
+		c := f.direct(i)
+		testenv.Eventually(t, "old links have gone", func() bool { return strings.Count(c.Do("CLIENT", "LIST").String(), "\n") <= links })
+	}
+}
+
+// Memcached forgets when it is killed, so its histories are not linearizable. Each
+// reply must still be its request's own, and each value its key's.
+func memcachedChaos(t *testing.T, seed uint64, length time.Duration) {
+	shards := []*testenv.Server{testenv.StartMemcached(t), testenv.StartMemcached(t), testenv.StartMemcached(t)}
+	chaos(t, shards, memcached, seed, length, func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) (failed int) {
+		var input, want string
+		for i := range 1 + random.IntN(12) {
+			a, b, opaque := fmt.Sprint("k", random.IntN(50)), fmt.Sprint("j", random.IntN(50)), fmt.Sprint("O", id, ".", round, ".", i)
+			value := func(key string) string { return fmt.Sprintf(`(VALUE %s 0 %d\r\n%[1]s\r\n)?`, key, len(key)) }
+			tc := [][2]string{
+				{fmt.Sprintf("set %s 0 0 %d noreply\r\n%[1]s\r\nms %[3]s %d %s\r\n%[3]s", a, len(a), b, len(b), opaque), "HD " + opaque},
+				{"get " + a + " " + b, value(a) + value(b) + "END"},
+				{"mg " + a + " v " + opaque, fmt.Sprintf(`EN %s|VA %d %[1]s\r\n%[3]s`, opaque, len(a), a)},
+			}[random.IntN(3)]
+			input, want = input+tc[0]+"\r\n", want+"("+tc[1]+`|SERVER_ERROR SHARD[^\r]*)\r\n`
+		}
+		c.Raw(input + "mn\r\n")
+		testenv.Check(t, c.SetReadDeadline(time.Now().Add(testenv.Patience)))
+		var got string
+		for buf := make([]byte, 4096); !strings.HasSuffix(got, "MN\r\n"); {
+			n, err := c.Read(buf)
+			testenv.Check(t, err)
+			got += string(buf[:n])
+		}
+		if !regexp.MustCompile("^" + want + `MN\r\n$`).MatchString(got) {
+			t.Fatalf("%q got %q", input, got)
+		}
+		return strings.Count(got, "SERVER_ERROR")
+	})
+}
+
+// chaos runs clients' rounds, each of which returns how many requests failed, while
+// shards are killed, paused and cut off and the configuration is reloaded.
+func chaos(t *testing.T, shards []*testenv.Server, protocol string, seed uint64, length time.Duration,
+	round func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) int,
+) *fixture {
+	const timeout = "timeout: 300ms"
+	var wires [][2]*wire // a reload changes from one to the other
+	var addrs []string
+	for i, shard := range shards {
+		wires = append(wires, [2]*wire{startWire(t, shard.Addr), startWire(t, shard.Addr)})
 		addrs = append(addrs, wires[i][0].addr)
 	}
-	f := startAt(t, addrs, timeout)
+	f := startAt(t, addrs, timeout, protocol)
 	f.shards = shards
 
-	h := &history{began: time.Now()}
-	var failed atomic.Int64
+	var rounds, failed atomic.Int64
+	began := time.Now()
 	during(t, 12, func(t *testing.T, id int) func(int) {
 		c, random := testenv.Dial(t, f.addr), rand.New(rand.NewPCG(seed, uint64(id)))
-		c.Do("HELLO", fmt.Sprint(2+id%2))
-		return func(round int) { failed.Add(int64(h.round(t, c, random, id, round, "SHARD"))) }
+		return func(i int) { rounds.Add(1); failed.Add(int64(round(t, c, random, id, i))) }
 	}, func() {
 		random := rand.New(rand.NewPCG(seed, 99))
 		linger := func(most int) { time.Sleep(time.Duration(random.IntN(most)) * time.Millisecond) }
-		for ; time.Since(h.began) < length; linger(300) {
+		for ; time.Since(began) < length || failed.Load() == 0 && !t.Failed(); linger(300) {
 			switch shard := random.IntN(3); random.IntN(4) {
 			case 0:
 				shards[shard].Kill()
@@ -222,22 +276,14 @@ func chaosRound(t *testing.T, seed uint64, length time.Duration) {
 				wires[shard][1].cuts.Store(3)
 			case 3:
 				addrs[shard] = wires[shard][random.IntN(2)].addr
-				f.reload(addrs, timeout)
+				f.reload(addrs, timeout, protocol)
 			}
 		}
 	})
-	if t.Logf("%d requests failed", failed.Load()); failed.Load() == 0 || len(h.ops) < 1000 {
-		t.Errorf("%d operations and %d failures test too little", len(h.ops), failed.Load())
-	}
-	h.check(t)
-
+	t.Logf("%d pipelines, in which %d requests failed", rounds.Load(), failed.Load())
 	f.awaitMetric(3, "shard_up")
 	for _, gauge := range []string{"client_connections", "shard_leases", "client_memory_bytes"} {
 		f.awaitMetric(0, gauge)
 	}
-	const sharedLinks = 3 * 2 * 2 // shards, workers and protocols
-	for i := range shards {
-		c := f.direct(i)
-		testenv.Eventually(t, "old links have gone", func() bool { return strings.Count(c.Do("CLIENT", "LIST").String(), "\n") <= sharedLinks/3+2 })
-	}
+	return f
 }

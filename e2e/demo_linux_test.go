@@ -53,6 +53,18 @@ func TestDemoServesExpiresKeysAndLeavesNothing(t *testing.T) {
 	}
 }
 
+func TestTheMemcachedDemo(t *testing.T) {
+	status, _, message := runBinary(t, "", "PATH=", "demo", "--protocol", "memcached")
+	equal(t, "the status without memcached", status, 1)
+	contains(t, message, "needs memcached, which is not installed")
+
+	testenv.Need(t, "memcached")
+	addr := testenv.FreeAddr(t)
+	demo := startBinary(t, ringproxy(t, "demo", "--protocol", "memcached", "--listen", addr, "--admin", "off"), addr)
+	equal(t, "the reply", exchange(t, addr, "set k 0 0 1|v|get k"), "STORED|VALUE k 0 1|v|END")
+	contains(t, demo.Output(), "real memcached processes")
+}
+
 // This stands in for the image: the static binary alone in a root directory, with
 // the Dockerfile's user and variables, though on loopback.
 func TestTheBinaryServesFromAnEmptyRoot(t *testing.T) {

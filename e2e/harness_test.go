@@ -44,7 +44,7 @@ const emulate = "cross_shard: emulate"
 // A fixture is a proxy with one pool, "p", and its shards.
 type fixture struct {
 	t      testing.TB
-	shards []*testenv.Redis
+	shards []*testenv.Server
 	proxy  *proxy.Proxy
 	addr   string
 	logs   syncBuffer
@@ -74,7 +74,7 @@ func start(t testing.TB, settings ...string) *fixture {
 	return startOn(t, startShards(t, 3), settings...)
 }
 
-func startShards(t testing.TB, n int, args ...string) (shards []*testenv.Redis) {
+func startShards(t testing.TB, n int, args ...string) (shards []*testenv.Server) {
 	t.Helper()
 	for range n {
 		shards = append(shards, testenv.StartRedis(t, args...))
@@ -82,14 +82,14 @@ func startShards(t testing.TB, n int, args ...string) (shards []*testenv.Redis) 
 	return shards
 }
 
-func addrsOf(shards []*testenv.Redis) (addrs []string) {
+func addrsOf(shards []*testenv.Server) (addrs []string) {
 	for _, shard := range shards {
 		addrs = append(addrs, shard.Addr)
 	}
 	return addrs
 }
 
-func startOn(t testing.TB, shards []*testenv.Redis, settings ...string) *fixture {
+func startOn(t testing.TB, shards []*testenv.Server, settings ...string) *fixture {
 	t.Helper()
 	f := startAt(t, addrsOf(shards), settings...)
 	f.shards = shards

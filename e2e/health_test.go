@@ -5,6 +5,7 @@ package e2e
 import (
 	"context"
 	"encoding/binary"
+	"fmt"
 	"io"
 	"net"
 	"strings"
@@ -44,7 +45,7 @@ func TestAnEjectedShardsStaleValuesNeverComeBack(t *testing.T) {
 
 func TestMostShardsOrPinnedOnesAreNeverEjected(t *testing.T) {
 	most, pinned, control := start(t, "eject_after: 2s"), start(t, ejecting, "pins: [{db: 1, shard: b}]"), start(t, "eject_after: 4s")
-	for _, shard := range []*testenv.Redis{most.shards[1], most.shards[2], pinned.shards[1], control.shards[1]} {
+	for _, shard := range []*testenv.Server{most.shards[1], most.shards[2], pinned.shards[1], control.shards[1]} {
 		shard.Kill()
 	}
 	control.awaitMetric(1, "shard_ejected")
@@ -98,4 +99,15 @@ func TestNamesAreResolvedAtEachDial(t *testing.T) {
 	last.Store(2)
 	first.Kill()
 	awaitReply(t, c, "GET k", "$-1")
+}
+
+func TestAHungShardDoesNotStopEjectionAndAnEjectedOneCannotBePinned(t *testing.T) {
+	f := startOn(t, startShards(t, 5), ejecting, "timeout: 1s")
+	f.dial().Want("DBSIZE", ":0")
+	f.pause(1)
+	f.shards[0].Kill()
+	f.awaitMetric(2, "shard_ejected")
+	for _, setting := range []string{"", ejecting + "\n    pins: [{db: 1, shard: a}]"} {
+		contains(t, fmt.Sprint(f.reloadFrom(configText(addrsOf(f.shards), setting))), "shard a is ejected")
+	}
 }

@@ -76,6 +76,18 @@ func TestAClientThatReadsLateCostsLittleAndLosesNothing(t *testing.T) {
 	testenv.Eventually(t, "the memory has been given back", func() bool { return s.memory("VmRSS") < before+16*mib })
 }
 
+func TestOneHugeReplyIsDroppedAsItArrives(t *testing.T) {
+	s := serveBinary(t, "limits: {client_replies: 4MiB}", "/workers: 1")
+	offender, other := testenv.Dial(t, s.addr), testenv.Dial(t, s.addr)
+	other.Do("SET", "k", strings.Repeat("v", mib))
+	offender.Send("MGET" + strings.Repeat(" k", 200))
+	offender.ExpectClosed()
+	other.Want("STRLEN k", ":1048576")
+	if peak := s.memory("VmHWM"); peak > 100*mib {
+		t.Errorf("the peak was %d MiB", peak/mib)
+	}
+}
+
 func TestAMillionSetsWrittenBeforeAnyReadComplete(t *testing.T) {
 	const sets = 1_000_000
 	c := testenv.Dial(t, serveBinary(t).addr)
@@ -139,10 +151,15 @@ func TestABulkLoadIsHeldBackAndNotDropped(t *testing.T) {
 
 func TestTheClientPastALimitIsDroppedAndNobodyElseNotices(t *testing.T) {
 	huge := "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$99999999\r\n" + strings.Repeat("v", 9*mib)
+	var subscriptions string
+	for i := range 25 {
+		subscriptions += fmt.Sprint("SUBSCRIBE ", strings.Repeat("c", 50_000), i, "\n")
+	}
 	for _, tc := range []struct{ reason, setting, input string }{
 		{"client_requests", "limits: {client_requests: 8MiB}", huge},
 		{"client_requests", "limits: {client_requests: 1MiB}", "MULTI\n" + strings.Repeat("PING\n", 20_000)},
 		{"client_replies", "limits: {client_replies: 8MiB}", strings.Repeat("GET big\n", 100)},
+		{"client_requests", "limits: {client_requests: 1MiB}", subscriptions},
 		{"memory", "/limits: {memory: 8MiB}", huge},
 		{"memory", "/limits: {memory: 8MiB}", strings.Repeat("GET big\n", 100)},
 	} {

@@ -148,7 +148,7 @@ func TestPoolsListenersUsersAndLimitsReload(t *testing.T) {
 	dialogue(t, demoted, "AUTH demoted x → +OK\nMULTI → +OK\nSET k v → +QUEUED")
 	f.awaitMetric(1, "blocked_clients")
 
-	next := configText(all, "listen: "+moved, "allow: [config set]", "users: [{password: two}, {name: demoted, password: x, read_only: true}]")
+	next := configText(all[:2], "listen: "+moved, "allow: [config set]", "users: [{password: two}, {name: demoted, password: x, read_only: true}]")
 	testenv.Check(t, f.reloadFrom(next+fmt.Sprintf("  q: {listen: %q, shards: [%q]}\n", extra, all[0])))
 	kept.Want("CONFIG SET hz 10", "+OK")
 	gone.Expect("-UNBLOCKED ...")

@@ -14,7 +14,7 @@ import (
 
 // A replicated is a master named m, its replica, and three Sentinels.
 type replicated struct {
-	master, replica *testenv.Redis
+	master, replica *testenv.Server
 	sentinels       []string
 }
 

@@ -110,6 +110,7 @@ func (p *pool) ejectOnce(ctx context.Context) error {
 	}
 	current := p.layout.Load() == old && p.proxy.running.Err() == nil
 	if current {
+		p.swap(old) // which has subscribers rejoin a shard before anything is published there
 		p.swap(next)
 	}
 	p.proxy.changing.Unlock()

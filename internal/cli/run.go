@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -20,7 +21,8 @@ const watchInterval = 500 * time.Millisecond
 type runner struct {
 	signals <-chan os.Signal
 	log     *slog.Logger
-	config  *config.Config
+	config  *config.Config // at the start
+	latest  atomic.Pointer[config.Config]
 	// load is for SIGHUP, which stops the proxy if this is nil.
 	load func() (*config.Config, error)
 	// watched is the file whose changes cause a reload, if any.
@@ -42,14 +44,24 @@ func (r *runner) run() error {
 	if r.bound != nil {
 		r.bound(p)
 	}
+	r.latest.Store(r.config)
+	// A reload can wait for a silent shard, which a signal to stop must not.
+	hangups := make(chan struct{}, 1)
+	go r.reloadWhenAsked(p, hangups)
 	go func() {
-		r.reloadUntilStopped(p)
+		for <-r.signals == syscall.SIGHUP && r.load != nil {
+			select {
+			case hangups <- struct{}{}:
+			default:
+			}
+		}
+		close(hangups)
 		r.shutDown(p)
 	}()
 	return p.Serve()
 }
 
-func (r *runner) reloadUntilStopped(p *proxy.Proxy) {
+func (r *runner) reloadWhenAsked(p *proxy.Proxy, hangups <-chan struct{}) {
 	var ticks <-chan time.Time
 	if r.watched != "" {
 		ticks = time.Tick(watchInterval)
@@ -57,8 +69,8 @@ func (r *runner) reloadUntilStopped(p *proxy.Proxy) {
 	tried := r.digest()
 	for seen := tried; ; {
 		select {
-		case sig := <-r.signals:
-			if sig != syscall.SIGHUP || r.load == nil {
+		case _, open := <-hangups:
+			if !open {
 				return
 			}
 		case <-ticks:
@@ -71,7 +83,7 @@ func (r *runner) reloadUntilStopped(p *proxy.Proxy) {
 		tried = r.digest()
 		var loaded *config.Config
 		if p.ReloadFrom(func() (cfg *config.Config, err error) { loaded, err = r.load(); return loaded, err }) == nil {
-			r.config = loaded
+			r.latest.Store(loaded)
 		}
 	}
 }
@@ -82,7 +94,7 @@ func (r *runner) digest() string {
 		return ""
 	}
 	sum := sha256.New()
-	for _, path := range append(r.config.Files(), r.watched) {
+	for _, path := range append(r.latest.Load().Files(), r.watched) {
 		content, _ := os.ReadFile(path) // a reload reports a file that cannot be read
 		sum.Write(content)
 	}
@@ -92,7 +104,8 @@ func (r *runner) digest() string {
 // shutDown is cut short by a second signal.
 func (r *runner) shutDown(p *proxy.Proxy) {
 	r.log.Info("shutting down")
-	ctx, cancel := context.WithTimeout(context.Background(), r.config.Shutdown.Delay+r.config.Shutdown.Timeout)
+	limits := r.latest.Load().Shutdown
+	ctx, cancel := context.WithTimeout(context.Background(), limits.Delay+limits.Timeout)
 	defer cancel()
 	go func() {
 		for sig := syscall.SIGHUP; sig == syscall.SIGHUP; {

@@ -39,6 +39,13 @@ func (s *Scanner) Scan(in []byte) (int, error) {
 	}
 }
 
+// Skip gives up the whole items of an unfinished reply, and returns their length. Scan
+// must then be given only what follows them.
+func (s *Scanner) Skip() (n int) {
+	n, s.pos = s.pos, 0
+	return n
+}
+
 func nextPacket(in []byte) (n int, more bool, err error) {
 	if len(in) < headerSize {
 		return 0, false, nil

@@ -106,6 +106,8 @@ func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 	return n, relay.Reply, err
 }
 
+func (f *framer) Skip() int { return f.scanner.Skip() }
+
 // isError leaves out the binary statuses that the text protocol has plain replies for.
 func isError(reply []byte, binary bool) bool {
 	if !binary {

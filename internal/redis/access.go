@@ -114,6 +114,7 @@ func (s *session) reviewUser() {
 		s.logOut()
 	case s.client.Untrusted:
 	case i < 0:
+		s.leaving = true
 		s.client.Quit()
 		if s.wait != nil {
 			s.wait.interrupt(asError)
@@ -122,7 +123,9 @@ func (s *session) reviewUser() {
 		if s.tx != nil && s.users()[i].ReadOnly && !s.readOnly {
 			s.tx.doomed = true
 		}
-		s.readOnly = s.users()[i].ReadOnly
+		if s.readOnly = s.users()[i].ReadOnly; s.readOnly && s.wait != nil && !s.wait.request.cmd.harmless {
+			s.wait.interrupt(asError)
+		}
 	}
 }
 

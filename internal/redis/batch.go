@@ -106,7 +106,7 @@ func (b *batch) plan() {
 func (b *batch) run(i int) {
 	q := &b.tx.queued[i]
 	b.keyless = false
-	q.cmd.run(&request{session: b.s, cmd: q.cmd, args: q.Args, wire: q.Wire, call: relay.Subcall(func(o relay.Outcome) {
+	q.cmd.run(&request{session: b.s, cmd: q.cmd, args: q.Args, wire: q.Wire, call: b.s.client.Subcall(func(o relay.Outcome) {
 		o.Reply = bytes.Clone(o.Reply)
 		// Redis reports bad arguments in the command's place and runs the others.
 		if b.s.batch == b && o.Failed && o.Reason != metrics.BadRequest && b.refusal == nil {

@@ -171,7 +171,7 @@ func (r *request) renameAcross(keys []int) {
 		return
 	}
 	link.Verify(mustSucceed("WATCH", string(source.keys[0])))
-	e.run(relay.Subcall(func(copied relay.Outcome) {
+	e.run(s.client.Subcall(func(copied relay.Outcome) {
 		defer link.Release()
 		if copied.Failed || resp.Value(copied.Reply).String() == "0" {
 			link.Verify(stepUnwatch)

@@ -72,7 +72,7 @@ func (p *poller) wake() {
 func (p *poller) look(expected int) {
 	s := p.s
 	p.looking, p.again = true, false
-	f := s.newFanout(relay.Subcall(p.looked), func(f *fanout) {
+	f := s.newFanout(s.client.Subcall(p.looked), func(f *fanout) {
 		first := -1
 		for i, part := range slices.Backward(f.parts) {
 			// Redis reports a key of the wrong type only before it blocks.

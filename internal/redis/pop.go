@@ -65,7 +65,7 @@ func (p *pop) on(i int) []byte {
 }
 
 func (p *pop) inOrder(call *relay.Call, i int) {
-	p.s.send(p.s.locate(p.names[i]), p.on(i), p.s.w, relay.Subcall(func(o relay.Outcome) {
+	p.s.send(p.s.locate(p.names[i]), p.on(i), p.s.w, p.s.client.Subcall(func(o relay.Outcome) {
 		if resp.Value(o.Reply).IsNull() && i+1 < len(p.names) {
 			p.inOrder(call, i+1)
 		} else {

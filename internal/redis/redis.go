@@ -131,9 +131,11 @@ func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 		return n, relay.Push, err
 	}
 	if f.subscriber {
-		if _, isMessage := messageKind(in[:n]); isMessage {
+		if _, isMessage := messageKind(in[:n]); isMessage || n == 0 { // confirmations are short
 			return n, relay.Push, err
 		}
 	}
 	return n, relay.Reply, err
 }
+
+func (f *framer) Skip() int { return f.scanner.Skip() }

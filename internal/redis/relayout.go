@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -41,7 +42,10 @@ func (s *session) Adopted(old *topology.Layout, done func()) {
 // it has left.
 func (w *wait) restart() {
 	s, args := w.s, w.request.Args
-	s.client.Adopt()
+	if s.client.Adopt(); s.leaving || s.readOnly && !w.request.cmd.harmless { // its user has changed
+		fail(w.call, metrics.Denied, errUnblocked)
+		return
+	}
 	if at, unit := w.timeoutArg(); at > 0 {
 		if timeout, err := strconv.ParseFloat(string(args[at]), 64); err == nil && timeout > 0 && timeout < forever.Seconds() {
 			left := max(time.Duration(timeout*float64(unit))-(s.w.Loop.Now()-w.began), time.Millisecond)
@@ -88,8 +92,8 @@ func (sub *subscriber) follow(done func()) {
 			sub.afterRoundTrip(link, func() { link.Taint(); link.Release(); arrived() })
 		}
 	}
-	for i, shard := range sub.shards {
-		if slices.Contains(shards, shard) {
+	for i := range sub.shards {
+		if sub.links[i] != nil {
 			continue
 		}
 		if link, failure := sub.link(i); failure == nil {

@@ -73,7 +73,7 @@ func (r *request) waitAt(shards shardRange, w *wait, merge func(*fanout)) {
 			b.unblock()
 		}
 	}
-	f := s.newFanout(relay.Subcall(w.end), merge)
+	f := s.newFanout(s.client.Subcall(w.end), merge)
 	for shard := shards.first; shard < shards.end; shard++ {
 		b := &blockedLink{wait: w, f: f, part: f.addPart(shard)}
 		var failure *relay.Failure

@@ -32,7 +32,7 @@ func (r *request) readStreamsAcross(keys []int) {
 	w := r.startWait(keys)
 	w.reads, w.request.Args = true, args // which x.ids is part of
 	w.stop = func() {}                   // the poller looks at w.unblocking when it starts
-	x.fixLastIDs(relay.Subcall(func(o relay.Outcome) {
+	x.fixLastIDs(r.client.Subcall(func(o relay.Outcome) {
 		if o.Failed {
 			w.end(o)
 		} else {

@@ -49,7 +49,7 @@ func (r *request) subscribe(kind subKind) {
 		}
 		out := s.w.out
 		for _, name := range names {
-			sub.names[kind][name] = struct{}{}
+			sub.set(kind, name, true)
 			out = s.appendConfirmation(out, kind, "subscribe", &name, sub.count(kind))
 		}
 		s.confirm(f.call, out)
@@ -103,7 +103,7 @@ func (r *request) unsubscribe(kind subKind) {
 		sub.dropFailed(f)
 		out := s.w.out
 		for _, name := range names {
-			delete(sub.names[kind], name)
+			sub.set(kind, name, false)
 			out = s.appendConfirmation(out, kind, "unsubscribe", &name, sub.count(kind))
 		}
 		if len(names) == 0 {

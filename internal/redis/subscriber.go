@@ -50,6 +50,7 @@ func messageKind(frame resp.Value) (subKind, bool) {
 type subscriber struct {
 	s      *session
 	names  [3]map[string]struct{} // by subKind
+	size   int                    // of the names, as the client's limits count them
 	shards []*topology.Shard      // the layout's, and its guests
 	links  []*relay.Link          // by shards
 	retry  *loop.Timer
@@ -70,6 +71,7 @@ func (s *session) subscriber() *subscriber {
 			s.subs.names[kind] = map[string]struct{}{}
 		}
 		s.w.Counters.Subscribers++
+		s.client.Listening = true
 	}
 	return s.subs
 }
@@ -82,6 +84,20 @@ func (sub *subscriber) listen() {
 
 func (sub *subscriber) afterRoundTrip(link *relay.Link, then func()) {
 	link.Send(commandPing, receiverFunc(func(resp.Value, *relay.Failure) { then() }), nil, 0)
+}
+
+// set adds a name or removes it.
+func (sub *subscriber) set(kind subKind, name string, wanted bool) {
+	if _, has := sub.names[kind][name]; has == wanted || sub.s.subs != sub {
+		return
+	}
+	change := len(name) + 2*queuedOverhead
+	if sub.names[kind][name] = struct{}{}; !wanted {
+		delete(sub.names[kind], name)
+		change = -change
+	}
+	sub.size += change
+	sub.s.client.Keep(change)
 }
 
 // count is the number that a confirmation of this kind carries.
@@ -184,7 +200,8 @@ func (sub *subscriber) end() {
 	if sub == nil || sub.s.subs != sub {
 		return
 	}
-	sub.s.subs = nil
+	sub.s.subs, sub.s.client.Listening = nil, false
+	sub.s.client.Keep(-sub.size)
 	sub.s.w.Counters.Subscribers--
 	sub.retry.Stop()
 	links := sub.links

@@ -127,7 +127,7 @@ func (r *request) watchKeys() {
 	}
 	s, call := r.session, r.call
 	call.Exclusive()
-	r.call = relay.Subcall(func(o relay.Outcome) {
+	r.call = s.client.Subcall(func(o relay.Outcome) {
 		s.watch.broken = s.watch.broken || o.Failed
 		call.End(o)
 	})

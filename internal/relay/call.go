@@ -25,7 +25,7 @@ type Call struct {
 	Tag uint64
 
 	client    *Client
-	done      func(Outcome) // for a subcall, in place of a client
+	done      func(Outcome) // for a subcall
 	next      *Call
 	series    *metrics.Series
 	began     time.Duration
@@ -67,7 +67,7 @@ type Outcome struct {
 
 // Subcall returns a call that is one step of another, and ends by calling done.
 // The reply is valid until done returns or begins another step.
-func Subcall(done func(Outcome)) *Call { return &Call{done: done} }
+func (c *Client) Subcall(done func(Outcome)) *Call { return &Call{client: c, done: done} }
 
 // End gives the call a subcall's outcome.
 func (call *Call) End(o Outcome) {

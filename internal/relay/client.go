@@ -37,6 +37,8 @@ type Client struct {
 	Layout *topology.Layout
 	// Untrusted keeps a client that has not logged in from using much memory.
 	Untrusted bool
+	// Listening says that the session has links to the layout's guests.
+	Listening bool
 
 	worker *Worker
 	conn   *loop.Conn

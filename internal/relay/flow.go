@@ -24,6 +24,7 @@ type flow struct {
 	ignored    int // of input that came after it stopped serving
 	dispatched int // of requests in flight
 	kept       int // of requests that the session keeps
+	incoming   int // of replies that are arriving
 	parked     int // of finished replies that wait their turn
 	pushed     int // at most this many of those it has not taken are pushes
 	replySize  int // of its largest recent reply
@@ -32,7 +33,7 @@ type flow struct {
 
 // Backlog returns the bytes of requests not yet answered and of replies not yet sent.
 func (c *Client) Backlog() (requests, replies int) {
-	return c.unused + c.ignored + c.dispatched + c.kept, c.parked + c.conn.Unsent()
+	return c.unused + c.ignored + c.dispatched + c.kept, c.incoming + c.parked + c.conn.Unsent()
 }
 
 // Ready reports whether another request may be dispatched. If not, the session

@@ -41,6 +41,7 @@ type Link struct {
 	greeting  int // steps of the handshake still unanswered
 
 	lease
+	arrival  arrival
 	watchdog watchdog
 	told     map[uint64]struct{} // see Once
 }
@@ -208,6 +209,9 @@ func (l *Link) Received(in []byte) (used int) {
 			l.Close(err)
 		}
 		if n == 0 {
+			if kind != Push && l.failure == nil {
+				used += l.arriving(len(in) - used)
+			}
 			break
 		}
 		l.take(in[used:used+n], kind)
@@ -217,6 +221,12 @@ func (l *Link) Received(in []byte) (used int) {
 }
 
 func (l *Link) take(frame []byte, kind FrameKind) {
+	var failure *Failure
+	if l.arrival.client != nil {
+		if failure = l.arrived(); failure != nil {
+			frame, kind = failure.Reply, Reply
+		}
+	}
 	if kind == Push {
 		if l.holder != nil {
 			l.holder.Pushed(l, frame)
@@ -229,7 +239,7 @@ func (l *Link) take(frame []byte, kind FrameKind) {
 	}
 	p := l.pending.pop()
 	l.count(&p, kind == ErrorReply, metrics.ShardError)
-	p.to.Receive(p.call, p.part, frame, nil)
+	p.to.Receive(p.call, p.part, frame, failure)
 	if l.leased {
 		l.returnIfReleased()
 	}
@@ -273,6 +283,9 @@ func (l *Link) Close(err error) {
 	l.failure, l.gated = w.newFailure(metrics.ShardDown, l.shard, cause), nil
 	w.Log.Debug("link closed", "shard", l.shard.Name, "error", err, "pending", l.pending.len())
 	l.watchdog.timer.Stop()
+	if l.arrival.client != nil {
+		l.arrived()
+	}
 	if l.conn != nil {
 		l.conn.Abort()
 		l.counters.Links--

@@ -60,6 +60,9 @@ type Framer interface {
 	// Next returns the length of the frame at the start of in, or 0 if it is not
 	// all there yet.
 	Next(in []byte) (n int, kind FrameKind, err error)
+	// Skip follows a Next that returned 0. It returns how much of that input it can do
+	// without, which the next call must leave out.
+	Skip() int
 }
 
 // A FrameKind is what the relay needs to know about a frame from a shard.

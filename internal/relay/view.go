@@ -99,7 +99,7 @@ func (w *Worker) swap(layout *topology.Layout, unused func()) {
 	old.unused = unused
 	w.view, w.Layout = w.newView(layout), layout
 	for c := range w.clients {
-		if c.calls == 0 || c.Layout.RoutesLike(layout) && slices.Equal(c.Layout.Guests, layout.Guests) {
+		if c.calls == 0 || c.Layout.RoutesLike(layout) && !c.Listening {
 			c.Adopt()
 		} else {
 			c.Session.Outdated()

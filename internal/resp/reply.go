@@ -20,7 +20,7 @@ type Scanner struct {
 // Scan returns the length of the reply at the start of in, or 0 if it is not all
 // there yet.
 func (s *Scanner) Scan(in []byte) (int, error) {
-	if s.pos == 0 {
+	if s.owed == 0 {
 		s.owed = 1
 	}
 	for s.owed > 0 {
@@ -37,6 +37,13 @@ func (s *Scanner) Scan(in []byte) (int, error) {
 	n := s.pos
 	s.pos = 0
 	return n, nil
+}
+
+// Skip gives up the whole values of an unfinished reply, and returns their length.
+// Scan must then be given only what follows them.
+func (s *Scanner) Skip() (n int) {
+	n, s.pos = s.pos, 0
+	return n
 }
 
 // step passes one scalar or one aggregate's header. It returns the position after

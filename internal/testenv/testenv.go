@@ -59,25 +59,37 @@ func FreeAddr(t testing.TB) string {
 	return addr
 }
 
-// A Redis is a real redis-server that lives no longer than its test.
-type Redis struct {
+// A Server is a real redis-server or memcached that lives no longer than its test.
+type Server struct {
 	*localshard.Process
 	Addr string
 
-	t    testing.TB
-	args []string
+	t     testing.TB
+	start func(addr string) (*localshard.Process, error)
 }
 
 // StartRedis starts a server with extra command-line arguments.
-func StartRedis(t testing.TB, args ...string) *Redis {
+func StartRedis(t testing.TB, args ...string) *Server {
 	t.Helper()
 	Need(t, "redis-server")
-	r := &Redis{t: t, args: args}
+	return startServer(t, func(addr string) (*localshard.Process, error) { return localshard.Redis(addr, args...) })
+}
+
+// StartMemcached starts a server with extra command-line arguments.
+func StartMemcached(t testing.TB, args ...string) *Server {
+	t.Helper()
+	Need(t, "memcached")
+	return startServer(t, func(addr string) (*localshard.Process, error) { return localshard.Memcached(addr, args...) })
+}
+
+func startServer(t testing.TB, start func(string) (*localshard.Process, error)) *Server {
+	t.Helper()
+	r := &Server{t: t, start: start}
 	// Another test binary may take the port first.
 	var err error
 	for range 3 {
 		r.Addr = FreeAddr(t)
-		if r.Process, err = localshard.Redis(r.Addr, args...); err == nil {
+		if r.Process, err = start(r.Addr); err == nil {
 			break
 		}
 	}
@@ -87,10 +99,10 @@ func StartRedis(t testing.TB, args ...string) *Redis {
 }
 
 // Restart kills the server, if it runs, and starts another on the same port.
-func (r *Redis) Restart() {
+func (r *Server) Restart() {
 	r.t.Helper()
 	r.Kill()
-	process, err := localshard.Redis(r.Addr, r.args...)
+	process, err := r.start(r.Addr)
 	Check(r.t, err)
 	r.Process = process
 }

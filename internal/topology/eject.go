@@ -27,7 +27,7 @@ func NextEjection(ctx context.Context, l *Layout, cleaner Cleaner) (*Layout, err
 	for i, shard := range l.Shards {
 		switch {
 		case l.IsEjected(i) && shard.Up():
-			if err := cleaner.Flush(ctx, shard); err != nil {
+			if err := whileUp(ctx, shard, func(ctx context.Context) error { return cleaner.Flush(ctx, shard) }); err != nil {
 				return nil, fmt.Errorf("flushing shard %s: %w", shard.Name, err)
 			}
 			return l.WithEjected(slices.DeleteFunc(l.Ejected(), func(s *Shard) bool { return s == shard })), nil
@@ -58,18 +58,37 @@ func PurgeStandIns(ctx context.Context, placement, living *Layout, cleaner Clean
 		if living.IsEjected(i) {
 			continue
 		}
-		if err := cleaner.Purge(ctx, placement, i); err != nil {
+		if err := whileUp(ctx, shard, func(ctx context.Context) error { return cleaner.Purge(ctx, placement, i) }); err != nil {
 			return fmt.Errorf("purging shard %s: %w", shard.Name, err)
 		}
 	}
 	return nil
 }
 
-// mayEject spares a shard with pins, whose keys are not a cache's.
 func (l *Layout) mayEject(shard int) bool {
 	h := l.Shards[shard].health.Load()
-	return l.Config.EjectAfter > 0 && h != nil && h.err != nil && time.Since(h.since) >= l.Config.EjectAfter &&
-		!slices.ContainsFunc(l.pins, func(p pin) bool { return p.shard == shard })
+	return l.isCache(shard) && h != nil && h.err != nil && time.Since(h.since) >= l.Config.EjectAfter
+}
+
+// isCache spares a shard with pins, whose keys must not be flushed.
+func (l *Layout) isCache(shard int) bool {
+	return l.Config.EjectAfter > 0 && !slices.ContainsFunc(l.pins, func(p pin) bool { return p.shard == shard })
+}
+
+// whileUp runs a cleaning, and gives it up if the probes find its shard down.
+func whileUp(ctx context.Context, shard *Shard, clean func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		for ctx.Err() == nil && shard.Down() == nil {
+			select {
+			case <-ctx.Done():
+			case <-time.After(maxBackoff):
+			}
+		}
+		cancel()
+	}()
+	return clean(ctx)
 }
 
 // Ejected returns the shards whose keys go to their successors.

@@ -7,10 +7,12 @@ package topology
 
 import (
 	"crypto/tls"
+	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/endpoint"
 	"github.com/ringproxy/ringproxy/ring"
 )
 
@@ -57,7 +59,7 @@ func NewLayout(pool config.Pool, previous *Layout) (*Layout, error) {
 			return nil, err
 		}
 		if previous != nil {
-			if i := slices.IndexFunc(previous.Shards, shard.sameServer); i >= 0 {
+			if i := slices.IndexFunc(previous.Shards, shard.sameServer); i >= 0 && (cfg.Master == "" || previous.sharesSentinel(pool)) {
 				if shard = previous.Shards[i]; previous.IsEjected(i) {
 					ejected = append(ejected, shard)
 				}
@@ -66,7 +68,22 @@ func NewLayout(pool config.Pool, previous *Layout) (*Layout, error) {
 		l.Shards, l.targets = append(l.Shards, shard), append(l.targets, target)
 	}
 	l.addPins(pool.Pins)
+	for i, shard := range l.Shards {
+		if slices.Contains(ejected, shard) && !l.isCache(i) {
+			return nil, fmt.Errorf("shard %s is ejected and would be flushed on its return; "+
+				"wait for that, or remove it, before pinning it or taking out eject_after", shard.Name)
+		}
+	}
 	return l.WithEjected(ejected), nil
+}
+
+// sharesSentinel reports whether the pool's Sentinels are still the same group, whose
+// epochs can be compared with those seen so far.
+func (l *Layout) sharesSentinel(pool config.Pool) bool {
+	address := func(addr string) string { e, _ := endpoint.Parse(addr); return e.Address }
+	return slices.ContainsFunc(pool.Sentinel.Addrs, func(a string) bool {
+		return slices.ContainsFunc(l.Config.Sentinel.Addrs, func(b string) bool { return address(a) == address(b) })
+	})
 }
 
 // Commit gives the kept shards their new credentials and certificates, for the
