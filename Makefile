@@ -22,7 +22,7 @@ build:
 # Every test, with the race detector; the end-to-end ones on both drivers.
 test:
 	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
-		nutcracker:nutcracker prometheus:prometheus promtool:prometheus
+		nutcracker:nutcracker prometheus:prometheus promtool:prometheus etcd:etcd-server
 	TEST_REQUIRE_SERVERS=1 go test -race ./...
 	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short ./e2e
 

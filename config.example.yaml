@@ -8,7 +8,7 @@
 workers: 0
 
 admin:
-  # /metrics, /healthz and /readyz. "off" turns the port off.
+  # /metrics, /healthz, /readyz and /api/status. "off" turns the port off.
   listen: 127.0.0.1:9380
 
 pools:
@@ -22,7 +22,7 @@ pools:
     # A shard that owes replies and makes no progress for this long has failed.
     timeout: 5s
 
-    # Changing anything under ring moves keys.
+    # Changing anything under ring remaps keys.
     ring:
       distribution: ring
       # Points on the ring for each unit of weight. More points, more even shares.
@@ -41,8 +41,15 @@ pools:
       # The short form, whose name is its host:port:
       # - 127.0.0.1:7005
 
+    # After a change to shards, ring or pins, the earlier layout goes here, and the
+    # keys move. See docs/resharding.md; with several proxies it needs etcd.
+    # migrate_from:
+    #   shards:
+    #     - {name: a, addr: "127.0.0.1:7001"}
+    #     - {name: b, addr: "127.0.0.1:7002"}
+
     # Whole databases or key prefixes that live on one shard, for programs that
-    # need any transaction or script to work. Changing pins moves keys.
+    # need any transaction or script to work. Changing pins remaps keys.
     # pins:
     #   - {db: 5, shard: a}
     #   - {prefix: "bull:", shard: b}

@@ -21,6 +21,7 @@ const (
 )
 
 func (p Pool) withDefaults() Pool {
+	p.MigrateFrom = p.migrateFromWithDefaults()
 	p.Protocol = cmp.Or(p.Protocol, Redis)
 	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
 	p.CrossShard = cmp.Or(p.CrossShard, "refuse")
@@ -56,6 +57,7 @@ func (c *Config) check(found *problems) {
 	if c.Admin.Listen != Off {
 		checkListen(found, "admin.listen", c.Admin.Listen, listeners)
 	}
+	c.Etcd.check(found)
 	if len(c.Pools) == 0 {
 		found.add("pools", "there is no pool; add one under pools, with listen and shards")
 	}
@@ -63,7 +65,11 @@ func (c *Config) check(found *problems) {
 		path := "pools." + name
 		checkName(found, path, name)
 		checkListen(found, path+".listen", c.Pools[name].Listen, listeners)
-		c.Pools[name].check(found, path)
+		before := len(found.list)
+		// What it inherits from the pool would otherwise be reported twice.
+		if c.Pools[name].check(found, path); c.Pools[name].MigrateFrom != nil && len(found.list) == before {
+			c.Pools[name].checkMigration(found, path)
+		}
 	}
 }
 

@@ -32,6 +32,7 @@ type Config struct {
 	Shutdown Shutdown      `yaml:"shutdown"`
 	// ReusePort lets a new process bind the same addresses and take over.
 	ReusePort bool            `yaml:"reuse_port"`
+	Etcd      Etcd            `yaml:"etcd"`
 	Pools     map[string]Pool `yaml:"pools"`
 }
 
@@ -64,6 +65,8 @@ type Pool struct {
 	Ring    Ring          `yaml:"ring"`
 	Shards  []Shard       `yaml:"shards"`
 	Pins    []Pin         `yaml:"pins"`
+	// MigrateFrom, if it is not nil, makes keys move from there to their owners here.
+	MigrateFrom *MigrateFrom `yaml:"migrate_from"`
 	// CrossShard says what to do with a command whose keys are on several shards:
 	// "refuse" or "emulate".
 	CrossShard string `yaml:"cross_shard"`
@@ -118,7 +121,7 @@ func (c *Config) Resolve() (*Config, error) { return c.resolve(&problems{}) }
 func (c *Config) resolve(found *problems) (*Config, error) {
 	resolved := *c
 	resolved.Admin.Listen = cmp.Or(c.Admin.Listen, DefaultAdmin)
-	resolved.Limits = c.Limits.withDefaults()
+	resolved.Limits, resolved.Etcd = c.Limits.withDefaults(), c.Etcd.withDefaults()
 	resolved.Shutdown.Timeout = cmp.Or(c.Shutdown.Timeout, 10*time.Second)
 	resolved.Pools = make(map[string]Pool, len(c.Pools))
 	for name, pool := range c.Pools {

@@ -111,6 +111,11 @@ func TestAPasswordFromTheEnvironmentIsTakenAsItIs(t *testing.T) {
 }
 
 var mistakes = map[string]string{
+	"    migrate_from: {shards: [{name: z, addr: '127.0.0.1:7001'}]}": `f.yaml:6: pools.cache.migrate_from.shards[0]: and the shard at line 5 must have both`,
+	"    migrate_from: {keys_per_second: 5}":                          `f.yaml:6: pools.cache.migrate_from.shards: `,
+	"    migrate_from: {shards: ['h:1']}\n    eject_after: 1s":        `f.yaml:7: pools.cache.eject_after: cannot be used while keys move`,
+	"etcd: {prefix: /a/}":                           `f.yaml:6: etcd: has no endpoints`,
+	"etcd: {endpoints: ['h:1'], lease: 1s}":         `f.yaml:6: etcd.lease: must be at least 2s`,
 	"    timout: 1s":                                `f.yaml:6: unknown key "timout" under pools.cache; did you mean "timeout"?`,
 	"colour: red":                                   `f.yaml:6: unknown key "colour" at the top level; use one of: admin, `,
 	"    timeout: 500":                              `f.yaml:6: pools.cache.timeout: 500 has no unit; write 500ms or 500s`,

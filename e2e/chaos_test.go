@@ -72,9 +72,13 @@ type access struct {
 // A history is reads and writes of keys, each value written once.
 type history struct {
 	began time.Time
+	// mortal lets the proxy die, after which round returns hungUp.
+	mortal bool
 	mu    sync.Mutex
 	ops   []porcupine.Operation
 }
+
+const hungUp = -1
 
 func (h *history) now() int64 { return int64(time.Since(h.began)) }
 
@@ -152,13 +156,21 @@ func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client
 
 	called := h.now()
 	c.Send(commands...)
+	var err error
 	for _, s := range pipeline {
 		var reply resp.Value
-		for range s.replies {
-			reply = c.Reply()
+		var echo resp.Value
+		for i := 0; i <= s.replies && err == nil; i++ {
+			reply = echo
+			echo, err = c.Next()
 		}
-		equal(t, "the reply after "+s.id, c.Reply().String(), s.id)
-		if reply.IsError() {
+		if err != nil && h.mortal {
+			reply = resp.AppendError(nil, "SHARDLOST with the proxy")
+		} else {
+			testenv.Check(t, err)
+			equal(t, "the reply after "+s.id, echo.String(), s.id)
+		}
+		if reply.IsError() && err == nil {
 			if failed++; allowed == "" || !reply.HasCode(allowed) && !reply.HasCode("LOADING") && !reply.HasCode("EXECABORT") {
 				t.Fatalf("%s got %q", s.id, reply)
 			}
@@ -174,6 +186,9 @@ func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client
 				h.add(client, access{key: a.key, value: reply.String()}, called, true)
 			}
 		}
+	}
+	if err != nil {
+		return hungUp
 	}
 	return failed
 }

@@ -70,7 +70,7 @@ func TestScanVisitsEveryKeyFromAnyProxy(t *testing.T) {
 		}
 		equal(t, "keys with "+options, len(seen), want)
 	}
-	c.Want("SCAN 3", "-ERR invalid cursor")
+	equal(t, "the keys after a cursor of another layout", string(c.Do("SCAN", "3").At(1)), string(c.Do("SCAN", "0").At(1)))
 }
 
 func TestKeyspaceCommandsCoverAllShardsOfOneDatabase(t *testing.T) {

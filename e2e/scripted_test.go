@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -91,11 +92,12 @@ func TestRepliesThatCannotBeMergedAreErrors(t *testing.T) {
 
 func TestAScanCursorThatWouldOverflowIsAnError(t *testing.T) {
 	addr := scriptedShard(t, replying(map[string]string{
-		"SCAN 0": "*2\r\n$13\r\n2199023255551\r\n*0\r\n", "SCAN 2199023255551": "*2\r\n$20\r\n18446744073709551615\r\n*0\r\n",
+		"SCAN 0": "*2\r\n$10\r\n4294967295\r\n*0\r\n", "SCAN 4294967295": "*2\r\n$20\r\n18446744073709551615\r\n*0\r\n",
 	}))
 	c := startAt(t, []string{addr, scriptedShard(t, replying(nil))}).dial()
-	c.Want("SCAN 0", "*2 $16 9007199254736896 *0")
-	c.Want("SCAN 9007199254736896", "-ERR shard 'a' gave a SCAN cursor too large...")
+	cursor, _ := c.Do("SCAN", "0").At(0).Int()
+	equal(t, "the cursor's top bits", cursor>>21, 1<<32-1)
+	c.Want(fmt.Sprint("SCAN ", cursor), "-ERR shard 'a' gave a SCAN cursor too large...")
 }
 
 // The scripted shards describe ZINTERCARD and friends as a real server does, under

@@ -12,8 +12,10 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/memcached"
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -25,6 +27,7 @@ type service interface {
 	NewProtocol(*relay.Worker) relay.Protocol
 	NewProbe(*topology.Shard) topology.Probe
 	TooManyClients() []byte
+	NewStore(timeout time.Duration, linkName string) migrate.Store
 	topology.Cleaner
 }
 
@@ -36,10 +39,20 @@ type pool struct {
 	log     *slog.Logger
 	service service
 	relay   *relay.Pool
-	layout  atomic.Pointer[topology.Layout]
+	base    atomic.Pointer[topology.Layout] // as the file has it
+	layout  atomic.Pointer[topology.Layout] // as clients route
 	tls     atomic.Pointer[tls.Config]
 
-	alive   context.Context // ends when the pool closes
+	stage  atomic.Pointer[stage]
+	driver *task            // takes it through a migration, outside a fleet
+	member *fleet.Member    // nil outside a fleet
+	permit *topology.Permit // likewise
+	meter  migrate.Meter
+	moved  atomic.Int64
+
+	open    context.Context // ends when it stops taking clients
+	shut    context.CancelFunc
+	alive   context.Context // ends when they have gone
 	end     context.CancelFunc
 	helping sync.WaitGroup
 	watch   *watch // nil until it has started
@@ -48,16 +61,23 @@ type pool struct {
 	arriving sync.WaitGroup
 }
 
-func (p *Proxy) newPool(name string, layout *topology.Layout) *pool {
+func (p *Proxy) newPool(name string, layout *topology.Layout, etcd config.Etcd) *pool {
 	next := &pool{proxy: p, name: name, log: p.log.With("pool", name)}
 	next.alive, next.end = context.WithCancel(context.Background())
+	next.open, next.shut = context.WithCancel(next.alive)
+	next.base.Store(layout)
 	next.layout.Store(layout)
+	next.stage.Store(&stage{State: fleet.State{Plan: layout.Plan()}})
+	if p.etcd != nil {
+		next.member = fleet.NewMember(p.etcd, etcd, name, next, &next.meter, next.log)
+		next.permit = next.member.Permit
+	}
 	if layout.Config.Protocol == config.Memcached {
 		next.service = memcached.NewService()
 	} else {
 		next.service = redis.NewService(redis.Options{Pool: name, Version: version.String()}, layout.Config.Allow)
 	}
-	next.relay = relay.NewPool(p.loops, layout, p.budget, next.log, next.service.NewProtocol)
+	next.relay = relay.NewPool(p.loops, layout, p.budget, next.permit, next.log, next.service.NewProtocol)
 	return next
 }
 
@@ -65,45 +85,56 @@ func (p *Proxy) newPool(name string, layout *topology.Layout) *pool {
 func (p *pool) start() <-chan struct{} {
 	if p.watch == nil {
 		p.watch = &watch{pool: p, probes: map[*topology.Shard]*task{}}
-		p.watch.update(p.layout.Load())
+		p.watch.update(p.base.Load())
+		if p.resume(false); p.member != nil {
+			p.spawn(p.member.Run)
+		}
 	}
 	return p.watch.studied
 }
 
 // change moves the pool to a reload's layout.
 func (p *pool) change(next *topology.Layout) {
-	old := p.layout.Load()
+	old, began := p.base.Swap(next), p.stage.Load().From != ""
 	next.Commit()
 	if service, ok := p.service.(*redis.Service); ok {
 		service.Allow(next.Config.Allow)
 	}
-	if p.watch != nil {
-		p.watch.update(next)
-		<-p.watch.studied
+	if p.watch == nil {
+		p.stage.Store(&stage{State: fleet.State{Plan: next.Plan()}})
+		return
 	}
-	if old.Fingerprint != next.Fingerprint {
+	p.watch.update(next)
+	<-p.watch.studied
+	if now := p.layout.Load(); !began && next.For(now.Plan()) == nil && p.member == nil {
 		p.log.Warn("placement has changed, and remapped keys are not moved", "fingerprint", next.Fingerprint,
-			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(old, next)), "pins_changed", !old.PinsLike(next))
+			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(topology.Flows(now, next))))
 	}
+	if p.resume(true); old.Plan().From != "" && next.Plan().From == "" {
+		p.unmark(old)
+	}
+}
+
+// route moves every client to a layout, and reports whether all have got there.
+func (p *pool) route(next *topology.Layout) bool {
 	// Subscribers join the new shards before anything is published there, and leave
 	// the old ones afterwards.
+	old := p.layout.Load()
 	if joining := old.WithGuests(next); len(joining.Guests) > 0 {
 		p.swap(joining)
 	}
 	if leaving := next.WithGuests(old); len(leaving.Guests) > 0 {
 		p.swap(leaving)
 	}
-	p.swap(next)
+	return p.swap(next)
 }
 
-func (p *pool) swap(layout *topology.Layout) {
+func (p *pool) swap(layout *topology.Layout) bool {
 	// Only a request that keeps making slow progress outlasts this.
 	ctx, cancel := context.WithTimeout(p.proxy.running, 4*min(layout.Config.Timeout, time.Minute))
 	defer cancel()
 	p.layout.Store(layout)
-	if err := p.relay.Swap(ctx, layout); err != nil && p.proxy.running.Err() == nil {
-		p.log.Warn("some clients are still finishing requests under the earlier layout")
-	}
+	return p.relay.Swap(ctx, layout) == nil
 }
 
 // admit takes a client from any goroutine.
@@ -111,7 +142,7 @@ func (p *pool) admit(nc net.Conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch secure := p.tls.Load(); {
-	case p.alive.Err() != nil:
+	case p.open.Err() != nil:
 		_ = nc.Close()
 	case !p.proxy.budget.Admit():
 		p.refuse(nc, metrics.ClientLimit, nil)
@@ -123,7 +154,7 @@ func (p *pool) admit(nc net.Conn) {
 }
 
 func (p *pool) handshake(secure *tls.Conn) {
-	ctx, cancel := context.WithTimeout(p.alive, p.layout.Load().Config.Limits.LoginTimeout)
+	ctx, cancel := context.WithTimeout(p.open, p.layout.Load().Config.Limits.LoginTimeout)
 	defer cancel()
 	if err := secure.HandshakeContext(ctx); err != nil {
 		p.proxy.budget.Leave()
@@ -145,10 +176,11 @@ func (p *pool) refuse(nc net.Conn, why metrics.Drop, err error) {
 // close drains the pool. It needs no lock.
 func (p *pool) close(ctx context.Context) {
 	p.mu.Lock()
-	p.end()
+	p.shut()
 	p.mu.Unlock()
 	p.arriving.Wait()
 	p.relay.Drain(ctx)
+	p.end()
 	p.helping.Wait()
 	p.relay.Close()
 }
@@ -157,11 +189,19 @@ func (p *pool) hasShardUp() bool {
 	return slices.ContainsFunc(p.layout.Load().Shards, (*topology.Shard).Up)
 }
 
+func (p *pool) isUnsure() bool { return !p.permit.ValidAt(time.Now()) }
+
 func (p *pool) report() metrics.Report {
 	layout := p.layout.Load()
-	r := metrics.Report{Name: p.name, Fingerprint: layout.Fingerprint, Counters: p.relay.Counters()}
+	r := metrics.Report{
+		Name: p.name, Protocol: layout.Config.Protocol, Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
+		Migration: p.migration(), KeysMoved: p.moved.Load(),
+	}
+	if p.member != nil {
+		r.Problem = p.member.Problem()
+	}
 	for i, shard := range layout.Servers() {
-		report := metrics.ShardReport{Name: shard.Name, Up: shard.Up()}
+		report := metrics.ShardReport{Name: shard.Name, Addr: shard.Target().Address, Up: shard.Up()}
 		if !shard.IsReplica() {
 			report.Share, report.Ejected = layout.Shares[i], layout.IsEjected(i)
 		}

@@ -20,11 +20,15 @@ import (
 	"sync/atomic"
 	"time"
 
+	clientv3 "go.etcd.io/etcd/client/v3"
+
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/logs"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // A Proxy serves the pools of a configuration. It cannot be served twice.
@@ -32,9 +36,10 @@ type Proxy struct {
 	log    *slog.Logger
 	loops  []*loop.Loop
 	budget *relay.Budget
+	etcd   *clientv3.Client // nil outside a fleet
 
 	// changing is held for whatever changes the setup or a layout.
-	changing sync.Mutex
+	changing lock
 	serving  bool
 	setup    atomic.Pointer[setup]
 	stopping atomic.Bool
@@ -61,14 +66,19 @@ func New(cfg *config.Config, opts ...Option) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{log: slog.Default(), budget: relay.NewBudget(), finished: make(chan struct{})}
+	p := &Proxy{log: slog.Default(), budget: relay.NewBudget(), changing: make(lock, 1), finished: make(chan struct{})}
 	for _, apply := range opts {
 		apply(p)
 	}
 	p.log = logs.Limit(p.log)
 	p.running, p.stop = context.WithCancel(context.Background())
-	p.setup.Store(&setup{config: &config.Config{Workers: cfg.Workers, ReusePort: cfg.ReusePort}})
-	if err = p.startLoops(cfg.Workers); err == nil {
+	p.setup.Store(&setup{config: &config.Config{Workers: cfg.Workers, ReusePort: cfg.ReusePort, Etcd: cfg.Etcd}})
+	if err = p.startLoops(cfg.Workers); err == nil && len(cfg.Etcd.Endpoints) > 0 {
+		if p.etcd, err = fleet.Connect(cfg.Etcd); err != nil {
+			err = fmt.Errorf("etcd: %w", err)
+		}
+	}
+	if err == nil {
 		err = p.apply(cfg)
 	}
 	if err != nil {
@@ -150,12 +160,30 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	last.retire(ctx, &setup{})
 	err := ctx.Err()
 
-	p.helping.Wait()
+	if p.helping.Wait(); p.etcd != nil {
+		_ = p.etcd.Close() // it has nothing in flight
+	}
 	for _, l := range p.loops {
 		l.Post(l.Stop)
 	}
 	p.looping.Wait()
 	return err
+}
+
+// A lock is a mutex that a goroutine can stop waiting for, as it must if the holder is
+// waiting for it to end.
+type lock chan struct{}
+
+func (l lock) Lock()   { l <- struct{}{} }
+func (l lock) Unlock() { <-l }
+
+func (l lock) LockUnless(done <-chan struct{}) bool {
+	select {
+	case l <- struct{}{}:
+		return true
+	case <-done:
+		return false
+	}
 }
 
 // sleep reports false if ctx ends first.
@@ -187,6 +215,8 @@ func (p *Proxy) ready() error {
 		return errors.New("shutting down")
 	case !slices.ContainsFunc(p.setup.Load().pools, (*pool).hasShardUp):
 		return errors.New("no shard is up")
+	case slices.ContainsFunc(p.setup.Load().pools, (*pool).isUnsure):
+		return topology.ErrUnsure
 	}
 	return nil
 }

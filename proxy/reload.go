@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 	"sync"
 
@@ -98,6 +99,13 @@ func (p *Proxy) prepare(old, next *setup) (changes []poolChange, err error) {
 		return nil, errors.New("the proxy is shutting down")
 	case cfg.Workers != old.config.Workers || cfg.ReusePort != old.config.ReusePort:
 		return nil, errors.New("workers and reuse_port cannot change without a restart")
+	case !reflect.DeepEqual(cfg.Etcd, old.config.Etcd):
+		return nil, errors.New("etcd cannot change without a restart")
+	}
+	for _, pool := range old.pools {
+		if _, stays := cfg.Pools[pool.name]; !stays && pool.stage.Load().From != "" {
+			return nil, fmt.Errorf("pool %s: its keys are still moving, so it cannot be removed or renamed", pool.name)
+		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
 		change, err := p.preparePool(old, next, name)
@@ -119,7 +127,7 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 	var running *pool
 	var previous *topology.Layout
 	if i := slices.IndexFunc(old.pools, func(pool *pool) bool { return pool.name == name }); i >= 0 {
-		running, previous = old.pools[i], old.pools[i].layout.Load()
+		running, previous = old.pools[i], old.pools[i].base.Load()
 		if previous.Config.Protocol != cfg.Protocol {
 			return change, errors.New("its protocol cannot change; give the new pool another name")
 		}
@@ -130,12 +138,17 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 	if change.tls, err = cfg.TLS.Load(); err != nil {
 		return change, err
 	}
+	if running != nil {
+		if err := running.checkChange(change.layout); err != nil {
+			return change, err
+		}
+	}
 	e, err := p.entranceFor(old, name, cfg.Listen)
 	if err != nil {
 		return change, err
 	}
 	if running == nil {
-		running = p.newPool(name, change.layout)
+		running = p.newPool(name, change.layout, next.config.Etcd)
 	}
 	next.pools, next.entrances = append(next.pools, running), append(next.entrances, e)
 	return change, nil

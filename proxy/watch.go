@@ -63,7 +63,7 @@ func (w *watch) update(layout *topology.Layout) {
 		}
 	}
 	w.sentinels.stop()
-	w.sentinels = p.spawn(func(ctx context.Context) { redis.FollowSentinels(ctx, layout, p.log, p.relay.Reconnect) })
+	w.sentinels = p.spawn(func(ctx context.Context) { p.findMasters(ctx, layout) })
 	if w.ejector == nil && layout.Config.EjectAfter > 0 {
 		w.ejector = p.spawn(p.eject)
 	}
@@ -88,6 +88,10 @@ func (w *watch) update(layout *topology.Layout) {
 	w.studied = studied
 }
 
+func (p *pool) findMasters(ctx context.Context, layout *topology.Layout) {
+	redis.FollowSentinels(ctx, layout, p.log, p.relay.Reconnect)
+}
+
 // eject ejects and readmits shards until ctx ends.
 func (p *pool) eject(ctx context.Context) {
 	for sleep(ctx, ejectionPoll) {
@@ -104,14 +108,14 @@ func (p *pool) eject(ctx context.Context) {
 func (p *pool) ejectOnce(ctx context.Context) error {
 	old := p.layout.Load()
 	next, err := topology.NextEjection(ctx, old, p.service)
-	// A reload that is under way has made the decision out of date.
-	if next == nil || !p.proxy.changing.TryLock() {
+	if next == nil || !p.proxy.changing.LockUnless(ctx.Done()) {
 		return err
 	}
 	current := p.layout.Load() == old && p.proxy.running.Err() == nil
 	if current {
 		p.swap(old) // which has subscribers rejoin a shard before anything is published there
 		p.swap(next)
+		p.base.Store(p.base.Load().WithEjected(next.Ejected()))
 	}
 	p.proxy.changing.Unlock()
 	if !current {

@@ -1,8 +1,9 @@
-// Package admin serves the admin port: metrics and health checks. Nothing on it
+// Package admin serves the admin port: metrics, status and health checks. Nothing on it
 // changes the proxy. It knows the proxy only through a Source.
 package admin
 
 import (
+	"encoding/json"
 	"io"
 	"log/slog"
 	"net/http"
@@ -35,7 +36,11 @@ func NewServer(source Source, log *slog.Logger) *http.Server {
 	)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	mux.Handle("GET /{$}", text("ringproxy: /metrics /healthz /readyz\n"))
+	mux.Handle("GET /{$}", text("ringproxy: /metrics /healthz /readyz /api/status\n"))
+	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(source.status()) // the client has gone
+	})
 	mux.Handle("GET /healthz", text("ok\n"))
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
 		if err := source.Ready(); err != nil {

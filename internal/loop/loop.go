@@ -108,6 +108,9 @@ func (l *Loop) Stop() { l.stopping = true }
 // Now is the time at which this turn began, measured from the loop's creation.
 func (l *Loop) Now() time.Duration { return l.now }
 
+// Time is Now as a point in time.
+func (l *Loop) Time() time.Time { return l.epoch.Add(l.now) }
+
 // Post runs f on the loop, and reports false if the loop has stopped and f will
 // not run. Any goroutine may call it.
 func (l *Loop) Post(f func()) bool {

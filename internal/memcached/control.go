@@ -3,11 +3,9 @@ package memcached
 import (
 	"bufio"
 	"context"
-	"encoding/base64"
 	"fmt"
 	"maps"
 	"net"
-	"net/url"
 	"slices"
 	"strings"
 
@@ -53,15 +51,6 @@ func (c *control) ask(ctx context.Context, command string) (string, error) {
 		return "", ctx.Err()
 	}
 	return strings.TrimSpace(string(line)), err
-}
-
-// demand is ask for which any other reply than those wanted is an error.
-func (c *control) demand(ctx context.Context, command string, wanted ...string) error {
-	reply, err := c.ask(ctx, command)
-	if err == nil && !slices.Contains(wanted, reply) {
-		return fmt.Errorf("it answered %s with: %.200q", strings.Fields(command)[0], reply)
-	}
-	return err
 }
 
 type probe struct {
@@ -120,46 +109,4 @@ func (s *Service) lowestVersion() string {
 		return n
 	}
 	return slices.MinFunc(slices.Collect(maps.Values(s.versions)), func(a, b string) int { return slices.Compare(numbers(a), numbers(b)) })
-}
-
-// Flush implements topology.Cleaner.
-func (s *Service) Flush(ctx context.Context, shard *topology.Shard) error {
-	c, err := dialControl(ctx, shard.Target().Dial)
-	if err != nil {
-		return err
-	}
-	defer c.close()
-	return c.demand(ctx, "flush_all", "OK")
-}
-
-// Purge implements topology.Cleaner. It deletes only after the listing has ended,
-// since the crawler holds locks while it waits to be read.
-func (s *Service) Purge(ctx context.Context, layout *topology.Layout, shard int) error {
-	c, err := dialControl(ctx, layout.Shards[shard].Target().Dial)
-	if err != nil {
-		return err
-	}
-	defer c.close()
-	var strays []string
-	// Walking the hash table, unlike the LRUs, misses no item.
-	line, err := c.ask(ctx, "lru_crawler metadump hash")
-	for ; err == nil && line != "END"; line, err = c.ask(ctx, "") {
-		field, _, _ := strings.Cut(line, " ")
-		escaped, ok := strings.CutPrefix(field, "key=")
-		key, badKey := url.PathUnescape(escaped)
-		if !ok || badKey != nil {
-			return fmt.Errorf("it answered lru_crawler metadump with: %.40q", field)
-		}
-		if layout.Locate(0, []byte(key)) != shard {
-			strays = append(strays, key)
-		}
-	}
-	for i := 0; err == nil && i < len(strays); i++ {
-		if key := strays[i]; strings.ContainsAny(key, " \n\x00") {
-			err = c.demand(ctx, "md "+base64.StdEncoding.EncodeToString([]byte(key))+" b", "HD", "NF")
-		} else {
-			err = c.demand(ctx, "delete "+key, "DELETED", "NOT_FOUND")
-		}
-	}
-	return err
 }

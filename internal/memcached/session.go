@@ -35,25 +35,37 @@ func (s *session) Serve(in []byte) (used int) {
 	}
 	r := &s.w.request
 	for used < len(in) && s.client.Ready() {
-		var n int
-		if s.binary {
-			n = mcwire.ParseBinary(in[used:], r)
-		} else {
-			n = s.parser.Parse(in[used:], r)
-		}
+		n := s.parse(&s.parser, in[used:], r)
 		if n == 0 {
 			break
 		}
+		var stuck *relay.Failure
+		if s.client.Layout.Mover != nil {
+			if stuck = s.client.GateFailure(); stuck == nil && !s.passesGate(r, in[used+n:]) {
+				break
+			}
+		}
 		used += n
-		s.dispatch(r)
+		s.dispatch(r, stuck)
 	}
 	r.Release()
 	return used
 }
 
-func (s *session) dispatch(r *mcwire.Request) {
+func (s *session) parse(text *mcwire.TextParser, in []byte, r *mcwire.Request) int {
+	if s.binary {
+		return mcwire.ParseBinary(in, r)
+	}
+	return text.Parse(in, r)
+}
+
+func (s *session) dispatch(r *mcwire.Request, stuck *relay.Failure) {
 	call := s.client.Begin(s.w.Counters.Command(cmp.Or(r.Name, metrics.Unknown)))
 	call.Quiet, call.Tag = r.Quiet == mcwire.Silent, uint64(tagOf(r))
+	if stuck != nil {
+		s.Receive(call, 0, stuck.Reply, stuck)
+		return
+	}
 	switch r.Op {
 	case mcwire.Forward:
 		s.forward(r, call)

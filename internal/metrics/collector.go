@@ -14,14 +14,18 @@ type Snapshot struct {
 // A Report is one pool's state at the time of a scrape.
 type Report struct {
 	Name        string
+	Protocol    string
 	Fingerprint string
 	Shards      []ShardReport
 	Counters    *Pool
+	Migration   *Migration // nil if there is none
+	KeysMoved   int64
+	Problem     string // with its fleet
 }
 
 // A ShardReport is what is known of a shard beside its counters.
 type ShardReport struct {
-	Name        string
+	Name, Addr  string
 	Up, Ejected bool
 	Share       float64
 }
@@ -101,11 +105,14 @@ func (c Collector) Collect(ch chan<- prometheus.Metric) {
 	}
 }
 
+var truth = map[bool]float64{true: 1}
+
 type emitter chan<- prometheus.Metric
 
 func (e emitter) pool(r Report) {
 	c := r.Counters
 	e.value(ringInfo, 1, r.Name, r.Fingerprint)
+	e.migration(r)
 	e.value(hits, float64(c.Hits), r.Name)
 	e.value(misses, float64(c.Misses), r.Name)
 	e.value(clients, float64(c.Clients), r.Name)
@@ -132,7 +139,6 @@ func (e emitter) pool(r Report) {
 }
 
 func (e emitter) shard(pool string, r ShardReport, s *Shard) {
-	truth := map[bool]float64{true: 1}
 	e.value(shardUp, truth[r.Up], pool, r.Name)
 	e.value(shardEjected, truth[r.Ejected], pool, r.Name)
 	e.value(shardShare, r.Share, pool, r.Name)

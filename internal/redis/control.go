@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strconv"
 
 	goredis "github.com/redis/go-redis/v9"
 
@@ -18,6 +19,7 @@ type control struct {
 	address string
 	conn    net.Conn
 	client  *goredis.Client
+	db      int
 }
 
 func dialControl(ctx context.Context, target topology.Target) (*control, error) {
@@ -58,9 +60,9 @@ func (c *control) ask(ctx context.Context, words ...string) (resp.Value, error) 
 	if !stop() {
 		return nil, ctx.Err()
 	}
-	if refusal, ok := errors.AsType[goredis.Error](err); ok {
+	if denial, ok := errors.AsType[goredis.Error](err); ok {
 		// Raw commands keep their error replies, so this is from the login.
-		return nil, checkGreeting("AUTH", resp.AppendError(nil, refusal.Error()))
+		return nil, checkGreeting("AUTH", resp.AppendError(nil, denial.Error()))
 	}
 	reply, _ := resp.Next(cmd.Val())
 	return reply, err
@@ -70,7 +72,25 @@ func (c *control) ask(ctx context.Context, words ...string) (resp.Value, error) 
 func (c *control) demand(ctx context.Context, words ...string) (resp.Value, error) {
 	reply, err := c.ask(ctx, words...)
 	if reply.IsError() {
-		return nil, fmt.Errorf("it answered %s with: %.200s", words[0], reply.Text())
+		return nil, refusal(words[0], reply)
 	}
 	return reply, err
+}
+
+func (c *control) askIn(ctx context.Context, db int, words []string) (resp.Value, error) {
+	if db != c.db {
+		if _, err := c.demand(ctx, "SELECT", strconv.Itoa(db)); err != nil {
+			return nil, err
+		}
+		c.db = db
+	}
+	return c.ask(ctx, words...)
+}
+
+// refusal returns an error if the reply to a command is one.
+func refusal(command string, reply resp.Value) error {
+	if !reply.IsError() {
+		return nil
+	}
+	return fmt.Errorf("it answered %s with: %.200s", command, reply.Text())
 }

@@ -47,12 +47,7 @@ func (r *request) locateKey(keys []int, i int) int {
 // positions in r.w.keys. If there is no such shard it deals with the request and
 // reports false.
 func (r *request) owner() (shard int, ok bool) {
-	find := r.cmd.keys
-	if find == nil {
-		find = specKeys
-	}
-	r.lastKeyDB, r.pinnedToKeys = r.db, false
-	keys, ok := find(r, relay.Recycle(r.w.keys))
+	keys, ok := r.findKeys(relay.Recycle(r.w.keys))
 	if r.w.keys = keys; !ok {
 		return 0, false
 	}
@@ -71,6 +66,13 @@ func (r *request) owner() (shard int, ok bool) {
 		}
 	}
 	return shard, true
+}
+
+func (r *request) findKeys(dst []int) ([]int, bool) {
+	if r.lastKeyDB, r.pinnedToKeys = r.db, false; r.cmd.keys != nil {
+		return r.cmd.keys(r, dst)
+	}
+	return specKeys(r, dst)
 }
 
 func (r *request) spans(keys []int, shard, other int) {

@@ -1,7 +1,6 @@
 package redis
 
 import (
-	"fmt"
 	"slices"
 	"strconv"
 
@@ -41,6 +40,9 @@ func loginSteps(target topology.Target) []relay.Step {
 
 func (w *worker) Handshake(shard *topology.Shard, target topology.Target, mode relay.Mode) []relay.Step {
 	steps := loginSteps(target)
+	if w.Permit != nil {
+		steps = append(steps, mustSucceed("CLIENT", "SETNAME", w.Permit.LinkName))
+	}
 	if shard.Master != "" {
 		steps = append(steps, relay.Step{Request: resp.Command("ROLE"), Check: func(reply []byte) error { return checkRole(shard, reply) }})
 	}
@@ -71,5 +73,5 @@ func checkGreeting(command string, reply resp.Value) error {
 		// A server that lacks the command quotes its arguments back.
 		return errLoginRefused
 	}
-	return fmt.Errorf("it answered %s with: %.200s", command, reply.Text())
+	return refusal(command, reply)
 }

@@ -46,6 +46,9 @@ func (w *wait) restart() {
 		fail(w.call, metrics.Denied, errUnblocked)
 		return
 	}
+	if s.client.Layout.Mover != nil && w.fetchKeys() {
+		return
+	}
 	if at, unit := w.timeoutArg(); at > 0 {
 		if timeout, err := strconv.ParseFloat(string(args[at]), 64); err == nil && timeout > 0 && timeout < forever.Seconds() {
 			left := max(time.Duration(timeout*float64(unit))-(s.w.Loop.Now()-w.began), time.Millisecond)

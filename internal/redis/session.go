@@ -71,7 +71,7 @@ func (s *session) Serve(in []byte) (used int) {
 			s.rejectUnknown(metrics.ProtocolError, "ERR "+err.Error())
 			s.client.Quit()
 		}
-		if n == 0 || !s.dispatch(&w.parsed) {
+		if n == 0 || !s.dispatch(&w.parsed, in[used+n:]) {
 			break
 		}
 		used += n
@@ -82,7 +82,7 @@ func (s *session) Serve(in []byte) (used int) {
 }
 
 // dispatch reports false if the command has to wait.
-func (s *session) dispatch(parsed *resp.Request) bool {
+func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 	if len(parsed.Args) == 0 {
 		s.quiet()
 		return true
@@ -94,6 +94,13 @@ func (s *session) dispatch(parsed *resp.Request) bool {
 	cmd, parent := s.w.facts.table.lookup(parsed.Args)
 	if cmd != nil && cmd.settles != nil && cmd.settles(s, parsed.Args) && !s.client.Settle() {
 		return false
+	}
+	var stuck *relay.Failure
+	if s.client.Layout.Mover != nil && cmd != nil {
+		var passes bool
+		if passes, stuck = s.passesGate(cmd, parsed.Args, following); !passes {
+			return false
+		}
 	}
 	if s.tracking != nil {
 		s.tracking.begin(cmd, parent)
@@ -107,6 +114,8 @@ func (s *session) dispatch(parsed *resp.Request) bool {
 	r.session, r.cmd, r.args, r.wire = s, cmd, parsed.Args, parsed.Wire
 	r.call = s.begin(s.w.seriesOf(cmd))
 	switch {
+	case stuck != nil:
+		r.failAtGate(stuck)
 	case !cmd.Accepts(len(r.args)):
 		r.turnAway(metrics.BadRequest, r.arityProblem())
 	case s.client.Untrusted && !slices.Contains(beforeLogin, cmd.Name):
@@ -143,6 +152,7 @@ func (s *session) Leave(hungUp bool) {
 
 // Close implements relay.Session.
 func (s *session) Close() {
+	s.leaving = true
 	s.trust(true) // which stops the login timer
 	s.dropState()
 	if s.wait != nil {

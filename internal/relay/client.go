@@ -47,6 +47,7 @@ type Client struct {
 	ports  []*port // by shard
 	leases []*Link // by shard, once it has had any
 	phase  phase
+	gate   *gate // once keys have moved for it
 
 	oldest, newest *Call // in flight, or finished behind one that is
 	calls          int
@@ -56,6 +57,7 @@ type Client struct {
 	inServe  bool
 	stalled  bool // Serve stopped with input left, and must be resumed
 	settling bool // no call may begin until those in flight are over
+	viewless bool // it is gone, and no longer counts among its view's users
 	held     bool // listed in worker.held
 }
 
@@ -148,7 +150,9 @@ func (c *Client) Received(in []byte) int {
 		accepted = in[:c.unused]
 	}
 	used := c.Session.Serve(accepted)
-	c.inServe = false
+	if c.inServe = false; c.gate != nil && !c.gate.holding {
+		c.endHold()
+	}
 	c.unused, c.ignored = len(accepted)-used, len(in)-len(accepted)
 	if used > 0 && c.newest != nil {
 		c.newest.endsBatch = true
@@ -180,11 +184,13 @@ func (c *Client) review() {
 	if c.phase != gone {
 		c.account()
 	}
+	if c.gate != nil && c.gate.holding && c.calls == 0 {
+		c.endHold()
+	}
 	switch {
 	case c.phase == gone:
-		if v := c.view; c.calls == 0 && v != nil {
-			c.view = nil
-			v.release()
+		if c.calls == 0 {
+			c.dropView()
 		}
 	case c.calls == 0 && c.view != c.worker.view:
 		// It adopts in Received, since the session may be in the middle of something now.

@@ -100,6 +100,9 @@ func (l *Link) dialed(nc net.Conn, err error) {
 // Send queues a copy of request. The outcome goes to the receiver, at once if the
 // link is closed. A request with no call is the proxy's own, and is not counted.
 func (l *Link) Send(request []byte, to Receiver, call *Call, part int) {
+	if l.worker.isUnsure() {
+		l.Close(topology.ErrUnsure)
+	}
 	if l.failure != nil {
 		to.Receive(call, part, l.failure.Reply, l.failure)
 		return
@@ -201,6 +204,10 @@ func (r stepReceiver) Receive(_ *Call, _ int, reply []byte, failure *Failure) {
 
 // Received implements loop.Handler.
 func (l *Link) Received(in []byte) (used int) {
+	if l.worker.isUnsure() { // the reply may come from a shard that no longer owned the key
+		l.Close(topology.ErrUnsure)
+		return 0
+	}
 	l.noteProgress()
 	l.watchdog.outages = l.shard.Outages()
 	for used < len(in) && l.failure == nil {

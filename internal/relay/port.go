@@ -53,6 +53,8 @@ func (p *port) obstacle() *Failure {
 	down := p.shard.Down()
 	if p.worker.closed {
 		down = ErrDone
+	} else if p.worker.isUnsure() {
+		down = topology.ErrUnsure
 	}
 	if down != nil {
 		failure = p.worker.newFailure(metrics.ShardDown, p.shard, topology.Cause(down))

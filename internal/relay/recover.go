@@ -23,6 +23,7 @@ func (p *Pool) Recover(l *loop.Loop, culprit loop.Handler) {
 		w.protocol.Reset()
 		if c, ok := culprit.(*Client); ok && c.worker == w {
 			c.Drop(metrics.Panic)
+			c.dropView()
 		}
 		for link := range w.links {
 			link.Close(errPanic)
@@ -30,6 +31,7 @@ func (p *Pool) Recover(l *loop.Loop, culprit loop.Handler) {
 		for c := range w.clients {
 			if c.calls > 0 {
 				c.Drop(metrics.Panic)
+				c.dropView()
 			}
 		}
 	}

@@ -71,7 +71,7 @@ func TestAPanicLeavesNobodyWithAWrongReply(t *testing.T) {
 	testenv.Check(t, err)
 	budget := relay.NewBudget()
 	budget.Set(10, 10, 1<<20)
-	pool := relay.NewPool([]*loop.Loop{l}, layout, budget, slog.New(slog.DiscardHandler), func(*relay.Worker) relay.Protocol { return &faulty{} })
+	pool := relay.NewPool([]*loop.Loop{l}, layout, budget, nil, slog.New(slog.DiscardHandler), func(*relay.Worker) relay.Protocol { return &faulty{} })
 	l.OnPanic = func(culprit loop.Handler, _ any, _ []byte) { pool.Recover(l, culprit) }
 	go l.Run()
 	defer l.Post(l.Stop)

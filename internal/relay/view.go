@@ -24,7 +24,6 @@ type view struct {
 	layout *topology.Layout
 	ports  map[Mode][]*port // by shard
 	users  int
-	unused func() // called once a newer view has replaced it and it has no users
 }
 
 func (w *Worker) newView(layout *topology.Layout) *view {
@@ -64,7 +63,19 @@ func (v *view) release() {
 			delete(w.ports, key)
 		}
 	}
-	v.unused()
+	if len(w.views) == 1 {
+		for _, settled := range w.onOneView {
+			settled()
+		}
+		w.onOneView = nil
+	}
+}
+
+func (c *Client) dropView() {
+	if c.endHold(); !c.viewless {
+		c.viewless = true
+		c.view.release()
+	}
 }
 
 // Swap moves every client to a new layout, and returns when none uses an older one
@@ -96,7 +107,7 @@ func (p *Pool) Swap(ctx context.Context, layout *topology.Layout) error {
 
 func (w *Worker) swap(layout *topology.Layout, unused func()) {
 	old := w.view
-	old.unused = unused
+	w.onOneView = append(w.onOneView, unused)
 	w.view, w.Layout = w.newView(layout), layout
 	for c := range w.clients {
 		if c.calls == 0 || c.Layout.RoutesLike(layout) && !c.Listening {
@@ -113,8 +124,12 @@ func (w *Worker) swap(layout *topology.Layout, unused func()) {
 // nothing at any shard.
 func (c *Client) Adopt() {
 	old, w := c.view, c.worker
-	if old == w.view {
+	if old == w.view || c.viewless {
 		return
+	}
+	if c.Layout.Mover != w.Layout.Mover {
+		c.endHold()
+		c.gate = nil
 	}
 	c.view, c.Layout, c.ports = w.view, w.Layout, w.view.portsFor(c.mode)
 	c.view.users++
@@ -146,6 +161,17 @@ func (p *Pool) Reconnect(shard *topology.Shard) {
 					l.greeting = 0 // the new server has refused nothing
 					l.Close(errMoved)
 				}
+			}
+		})
+	}
+}
+
+// CloseLinks fails every request that is at a shard, giving err as the cause.
+func (p *Pool) CloseLinks(err error) {
+	for _, w := range p.workers {
+		w.Loop.Post(func() {
+			for l := range w.links {
+				l.Close(err)
 			}
 		})
 	}

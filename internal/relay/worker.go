@@ -27,12 +27,14 @@ type Pool struct {
 }
 
 // NewPool puts a worker on each loop, with a Protocol of its own.
-func NewPool(loops []*loop.Loop, layout *topology.Layout, budget *Budget, log *slog.Logger, newProtocol func(*Worker) Protocol) *Pool {
+func NewPool(loops []*loop.Loop, layout *topology.Layout, budget *Budget, permit *topology.Permit, log *slog.Logger,
+	newProtocol func(*Worker) Protocol,
+) *Pool {
 	p := &Pool{budget: budget}
 	p.dialCtx, p.stopDials = context.WithCancel(context.Background())
 	for _, l := range loops {
 		w := &Worker{
-			Loop: l, Layout: layout, Counters: metrics.NewPool(), Log: log,
+			Loop: l, Layout: layout, Counters: metrics.NewPool(), Log: log, Permit: permit,
 			pool: p, clients: map[*Client]struct{}{}, ports: map[portKey]*port{}, links: map[*Link]struct{}{},
 		}
 		w.view = w.newView(layout)
@@ -115,12 +117,14 @@ type Worker struct {
 	Layout   *topology.Layout
 	Counters *metrics.Pool
 	Log      *slog.Logger
+	Permit   *topology.Permit // nil outside a fleet
 
 	pool       *Pool
 	protocol   Protocol
 	clients    map[*Client]struct{}
 	view       *view
-	views      []*view // the newest, and older ones still in use
+	views      []*view  // the newest, and older ones still in use
+	onOneView  []func() // called when only the newest is left
 	ports      map[portKey]*port
 	links      map[*Link]struct{}
 	closed     bool
@@ -131,6 +135,8 @@ type Worker struct {
 	spareTimer *loop.Timer
 	uncounted  metrics.Series // for calls that are not requests
 }
+
+func (w *Worker) isUnsure() bool { return w.Permit != nil && !w.Permit.ValidAt(w.Loop.Time()) }
 
 // Clients yields this worker's clients.
 func (w *Worker) Clients() iter.Seq[*Client] { return maps.Keys(w.clients) }

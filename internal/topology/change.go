@@ -1,30 +1,123 @@
 package topology
 
 import (
+	"errors"
 	"slices"
 	"strconv"
 )
 
-// samples makes the estimate in Remapped good to about 0.3 percentage points.
-const samples = 100_000
-
-// Remapped estimates the fraction of keys whose shard's name differs between two
-// layouts, leaving pins aside.
-func Remapped(from, to *Layout) float64 {
-	moved := 0
-	var key []byte
-	for i := range samples {
-		key = strconv.AppendInt(key[:0], int64(i), 10)
-		if from.Shards[from.Ring.Locate(key)].Name != to.Shards[to.Ring.Locate(key)].Name {
-			moved++
-		}
-	}
-	return float64(moved) / samples
+// A Key is a key in a database.
+type Key struct {
+	DB   int
+	Name string
 }
 
-// PinsLike reports whether two layouts have the same pins.
-func (l *Layout) PinsLike(other *Layout) bool {
-	return slices.EqualFunc(l.pins, other.pins, func(a, b pin) bool {
-		return a.rank(b) == 0 && l.Shards[a.shard].Name == other.Shards[b.shard].Name
-	})
+// ErrRetired is what a Mover gives once its layout is being replaced.
+var ErrRetired = errors.New("the layout is changing")
+
+// A Mover brings keys to their new owners. Its methods do not block, and call done
+// once, on any goroutine.
+type Mover interface {
+	// Move is done when none of the keys is left on its earlier owner.
+	Move(keys []Key, done func(error))
+	// Hold is done when no key is in flight, and keeps it so until release is called.
+	Hold(done func(release func(), err error))
+}
+
+// A Plan names a placement by its fingerprint and, while keys move, the one before.
+type Plan struct {
+	From string `json:"from,omitempty"`
+	To   string `json:"to"`
+}
+
+// Reversed is the plan that undoes p.
+func (p Plan) Reversed() Plan { return Plan{From: p.To, To: p.From} }
+
+func (p Plan) String() string { return p.From + ">" + p.To }
+
+// Plan returns the layout's own.
+func (l *Layout) Plan() Plan {
+	if l.from == nil {
+		return Plan{To: l.Fingerprint}
+	}
+	return Plan{l.from.fingerprint, l.Fingerprint}
+}
+
+// For returns the layout that routes by a plan, or nil if l lacks a placement for it.
+func (l *Layout) For(plan Plan) *Layout {
+	find := func(fingerprint string) *placement {
+		if l.from != nil && l.from.fingerprint == fingerprint {
+			return l.from
+		}
+		if l.Fingerprint == fingerprint {
+			return l.to
+		}
+		return nil
+	}
+	if plan == l.Plan() {
+		with := *l
+		return &with
+	}
+	with := &Layout{Config: l.Config, ShardTLS: l.ShardTLS, to: find(plan.To), from: find(plan.From)}
+	if with.to == nil || with.from == nil && plan.From != "" {
+		return nil
+	}
+	with.arrange()
+	return with
+}
+
+// Moves reports whether a key's owner is changing.
+func (l *Layout) Moves(db int, key []byte) bool {
+	from, to := l.Route(db, key)
+	return from != to
+}
+
+// Route returns a key's earlier owner and its new one. The layout must have both.
+func (l *Layout) Route(db int, key []byte) (from, to *Shard) {
+	return l.from.owner(db, key), l.to.owner(db, key)
+}
+
+// Sources returns the shards of the earlier placement.
+func (l *Layout) Sources() []*Shard { return l.from.shards }
+
+// A Flow is the fraction of keys that go from one shard to another, by name.
+type Flow struct {
+	From, To string
+	Share    float64
+}
+
+// samples makes the shares in Flows good to about 0.3 percentage points.
+const samples = 100_000
+
+// Flows estimates what moves from one layout's placement to another's. Keys under pins
+// cannot be counted, so flows that only they may take have a share of 0.
+func Flows(from, to *Layout) (flows []Flow) {
+	index := map[[2]string]int{}
+	note := func(db int, key []byte, share float64) {
+		pair := [2]string{from.to.owner(db, key).Name, to.to.owner(db, key).Name}
+		if _, ok := index[pair]; !ok && pair[0] != pair[1] {
+			index[pair], flows = len(flows), append(flows, Flow{From: pair[0], To: pair[1]})
+		}
+		if pair[0] != pair[1] {
+			flows[index[pair]].Share += share
+		}
+	}
+	const noDB = anyDB - 1
+	for i := range samples {
+		note(noDB, []byte(strconv.Itoa(i)), 1.0/samples)
+	}
+	for _, pin := range slices.Concat(from.to.pins, to.to.pins) {
+		for i := range 1000 {
+			note(max(pin.db, 0), strconv.AppendInt(slices.Clip(pin.prefix), int64(i), 10), 0)
+		}
+	}
+	return flows
+}
+
+// Remapped is the total share of some flows.
+func Remapped(flows []Flow) (share float64) {
+	for _, flow := range flows {
+		share += flow.Share
+	}
+	return share
 }

@@ -72,7 +72,7 @@ func (l *Layout) mayEject(shard int) bool {
 
 // isCache spares a shard with pins, whose keys must not be flushed.
 func (l *Layout) isCache(shard int) bool {
-	return l.Config.EjectAfter > 0 && !slices.ContainsFunc(l.pins, func(p pin) bool { return p.shard == shard })
+	return l.Config.EjectAfter > 0 && !slices.ContainsFunc(l.to.pins, func(p pin) bool { return p.shard == shard })
 }
 
 // whileUp runs a cleaning, and gives it up if the probes find its shard down.

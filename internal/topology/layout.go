@@ -7,74 +7,107 @@ package topology
 
 import (
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
-	"github.com/ringproxy/ringproxy/ring"
 )
 
 // A Layout is a snapshot of a pool's routing and settings.
 type Layout struct {
-	// Config is the resolved pool, with its shards in the order of Shards.
-	Config config.Pool
+	Config config.Pool // resolved
 	// Shards are sorted by name, so that an index means the same on every proxy
-	// with the same shards. The ring's indexes are into this slice.
+	// with the same shards. While keys move they are those of both placements.
 	Shards []*Shard
 	// Guests own no keys here, but do in a layout that other clients still or already
 	// use. Subscribers listen to them, so that a change of layout loses no message.
 	Guests   []*Shard
-	Ring     *ring.Ring
 	Shares   []float64 // of the ring, by shard
 	ShardTLS *tls.Config
 	// Fingerprint is equal for configurations that place keys alike.
 	Fingerprint string
+	// Mover is set while keys may be on their earlier owners.
+	Mover Mover
 
-	pins    []pin    // by precedence
-	ejected []bool   // by shard; nil if none is
-	targets []Target // by shard, until Commit gives them to the shards
+	to, from *placement
+	index    []int             // into Shards, by shard of to
+	ejected  []bool            // by shard; nil if none is
+	targets  map[*Shard]Target // until Commit gives them to the shards
 }
 
 // NewLayout builds the layout of a pool from config.Config.Resolve. It keeps those
 // shards of previous, which may be nil, whose name and server are unchanged. It
 // contacts nothing, and changes nothing before Commit.
-func NewLayout(pool config.Pool, previous *Layout) (*Layout, error) {
-	byName := func(a, b config.Shard) int { return strings.Compare(a.Name, b.Name) }
-	pool.Shards = slices.SortedFunc(slices.Values(pool.Shards), byName)
-	placement, err := pool.NewRing()
-	if err != nil {
+func NewLayout(pool config.Pool, previous *Layout) (l *Layout, err error) {
+	l = &Layout{Config: pool, targets: map[*Shard]Target{}}
+	if l.ShardTLS, err = pool.ShardTLS.Load(); err != nil {
 		return nil, err
 	}
-	shardTLS, err := pool.ShardTLS.Load()
-	if err != nil {
+	if l.to, err = l.place(pool, previous); err != nil {
 		return nil, err
 	}
-	l := &Layout{Config: pool, Ring: placement, Shares: placement.Shares(), ShardTLS: shardTLS, Fingerprint: placement.Fingerprint()}
-	var ejected []*Shard
-	for _, cfg := range pool.Shards {
-		shard, target, err := newShard(cfg, pool.Sentinel, shardTLS)
-		if err != nil {
+	if pool.MigrateFrom != nil {
+		if l.from, err = l.place(pool.Earlier(), previous); err != nil {
 			return nil, err
 		}
-		if previous != nil {
-			if i := slices.IndexFunc(previous.Shards, shard.sameServer); i >= 0 && (cfg.Master == "" || previous.sharesSentinel(pool)) {
-				if shard = previous.Shards[i]; previous.IsEjected(i) {
-					ejected = append(ejected, shard)
-				}
-			}
+		if l.from.fingerprint == l.to.fingerprint {
+			return nil, errors.New("migrate_from places every key as the pool does; take it out")
 		}
-		l.Shards, l.targets = append(l.Shards, shard), append(l.targets, target)
 	}
-	l.addPins(pool.Pins)
-	for i, shard := range l.Shards {
-		if slices.Contains(ejected, shard) && !l.isCache(i) {
+	if l.arrange(); previous == nil {
+		return l, nil
+	}
+	ejected := slices.DeleteFunc(previous.Ejected(), func(s *Shard) bool { return !slices.Contains(l.Shards, s) })
+	for _, shard := range ejected {
+		if !l.isCache(slices.Index(l.Shards, shard)) {
 			return nil, fmt.Errorf("shard %s is ejected and would be flushed on its return; "+
 				"wait for that, or remove it, before pinning it or taking out eject_after", shard.Name)
 		}
 	}
 	return l.WithEjected(ejected), nil
+}
+
+func (l *Layout) place(pool config.Pool, previous *Layout) (*placement, error) {
+	byName := func(a, b config.Shard) int { return strings.Compare(a.Name, b.Name) }
+	pool.Shards = slices.SortedFunc(slices.Values(pool.Shards), byName)
+	var shards []*Shard
+	for _, cfg := range pool.Shards {
+		shard, target, err := newShard(cfg, pool.Sentinel, l.ShardTLS)
+		if err != nil {
+			return nil, err
+		}
+		if l.to != nil {
+			if i := slices.IndexFunc(l.to.shards, func(s *Shard) bool { return s.Name == shard.Name }); i >= 0 {
+				shards = append(shards, l.to.shards[i])
+				continue
+			}
+		}
+		if previous != nil && (cfg.Master == "" || previous.sharesSentinel(pool)) {
+			if i := slices.IndexFunc(previous.Shards, shard.sameServer); i >= 0 {
+				shard = previous.Shards[i]
+			}
+		}
+		shards, l.targets[shard] = append(shards, shard), target
+	}
+	return newPlacement(pool, shards)
+}
+
+// arrange fills in what follows from the placements.
+func (l *Layout) arrange() {
+	l.Shards, l.Fingerprint = slices.Clone(l.to.shards), l.to.fingerprint
+	if l.from != nil {
+		l.Shards = append(l.Shards, l.from.shards...)
+		slices.SortFunc(l.Shards, func(a, b *Shard) int { return strings.Compare(a.Name, b.Name) })
+		l.Shards = slices.Compact(l.Shards)
+	}
+	l.Shares = make([]float64, len(l.Shards))
+	for i, shard := range l.to.shards {
+		l.index = append(l.index, slices.Index(l.Shards, shard))
+		l.Shares[l.index[i]] = l.to.shares[i]
+	}
 }
 
 // sharesSentinel reports whether the pool's Sentinels are still the same group, whose
@@ -89,8 +122,8 @@ func (l *Layout) sharesSentinel(pool config.Pool) bool {
 // Commit gives the kept shards their new credentials and certificates, for the
 // links that are dialled from now on.
 func (l *Layout) Commit() {
-	for i, shard := range l.Shards {
-		shard.retarget(l.targets[i])
+	for shard, target := range l.targets {
+		shard.retarget(target)
 	}
 }
 
@@ -120,7 +153,8 @@ func (l *Layout) IsEjected(shard int) bool { return l.ejected != nil && l.ejecte
 
 // RoutesLike reports whether every key goes to the same server in both layouts.
 func (l *Layout) RoutesLike(other *Layout) bool {
-	return l.Fingerprint == other.Fingerprint && slices.Equal(l.Shards, other.Shards) && slices.Equal(l.ejected, other.ejected)
+	return l.Plan() == other.Plan() && l.Mover == other.Mover &&
+		slices.Equal(l.Shards, other.Shards) && slices.Equal(l.ejected, other.ejected)
 }
 
 // Servers returns the shards and their replicas.
@@ -136,20 +170,16 @@ func (l *Layout) Servers() []*Shard {
 
 // Locate returns the index of the shard that has a key in a database.
 func (l *Layout) Locate(db int, key []byte) int {
-	if l.pins != nil {
-		if shard, ok := l.pinned(db, key); ok {
-			return shard
-		}
-	}
-	shard := l.Ring.Locate(key)
+	shard := l.index[l.to.locate(db, key)]
 	if l.IsEjected(shard) {
 		return l.standIn(key)
 	}
 	return shard
 }
 
+// standIn can use the ring's indexes, since no shard is ejected while keys move.
 func (l *Layout) standIn(key []byte) (shard int) {
-	for shard = range l.Ring.Successors(key) {
+	for shard = range l.to.ring.Successors(key) {
 		if !l.ejected[shard] {
 			break
 		}

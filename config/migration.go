@@ -1,0 +1,97 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// MigrateFrom is the layout that a pool's keys are moving away from.
+type MigrateFrom struct {
+	Shards []Shard `yaml:"shards"`
+	// Ring and Pins are the pool's own if they are nil.
+	Ring *Ring `yaml:"ring"`
+	Pins []Pin `yaml:"pins"`
+	// KeysPerSecond limits the sweep. Keys that clients ask for move at once.
+	KeysPerSecond int `yaml:"keys_per_second" min:"1"`
+}
+
+// Etcd makes proxies agree on their pools' layouts. It is off with no Endpoints.
+type Etcd struct {
+	// Endpoints are host:port, or URLs with http or https.
+	Endpoints []string `yaml:"endpoints"`
+	// Prefix starts every record's key. Proxies with the same one are one fleet.
+	Prefix string `yaml:"prefix"`
+	// Lease is how long the others wait for a proxy that has gone silent.
+	Lease    time.Duration `yaml:"lease"`
+	User     string        `yaml:"user"`
+	Password string        `yaml:"password"`
+	TLS      ShardTLS      `yaml:"tls"`
+}
+
+func (e Etcd) withDefaults() Etcd {
+	e.Prefix, e.Lease = cmp.Or(e.Prefix, "/ringproxy/"), cmp.Or(e.Lease, 10*time.Second)
+	return e
+}
+
+func (e Etcd) check(found *problems) {
+	if e.Lease < 2*time.Second {
+		found.add("etcd.lease", "must be at least 2s")
+	}
+	if len(e.Endpoints) == 0 && found.lines["etcd"] != 0 {
+		found.add("etcd", "has no endpoints; add some, or remove the section")
+	}
+	if _, err := e.TLS.Load(); err != nil {
+		found.add("etcd.tls", "%v", err)
+	}
+}
+
+// Earlier returns the pool as MigrateFrom describes it, which must not be nil.
+func (p Pool) Earlier() Pool {
+	from := p.MigrateFrom
+	p.MigrateFrom, p.Shards = nil, from.Shards
+	if from.Ring != nil {
+		p.Ring = *from.Ring
+	}
+	if from.Pins != nil {
+		p.Pins = from.Pins
+	}
+	return p
+}
+
+func (p Pool) migrateFromWithDefaults() *MigrateFrom {
+	if p.MigrateFrom == nil {
+		return nil
+	}
+	earlier := p.Earlier().withDefaults()
+	return &MigrateFrom{
+		Shards: earlier.Shards, Ring: &earlier.Ring, Pins: append([]Pin{}, earlier.Pins...),
+		KeysPerSecond: cmp.Or(p.MigrateFrom.KeysPerSecond, 20_000),
+	}
+}
+
+func (p Pool) checkMigration(found *problems, pool string) {
+	path, earlier, before := pool+".migrate_from", p.Earlier(), len(found.list)
+	earlier.Ring.check(found, path+".ring", earlier.Shards)
+	earlier.checkShards(found, path)
+	checkPins(found, path+".pins", earlier.Pins, earlier.Shards)
+	if len(found.list) > before && found.lines[path+".pins"] == 0 && len(p.Pins) > 0 {
+		found.add(path, "takes the pool's pins unless it has its own; write pins: [] if it had none")
+	}
+	if p.EjectAfter > 0 {
+		found.add(pool+".eject_after", "cannot be used while keys move; take it out until migrate_from has gone")
+	}
+	for i := range earlier.Shards {
+		old, at := &earlier.Shards[i], fmt.Sprintf("%s.shards[%d]", path, i)
+		readPassword(found, at, old.PasswordFile, &old.Password)
+		server, _ := old.server()
+		if i := slices.IndexFunc(p.Shards, func(s Shard) bool {
+			other, _ := s.server()
+			return (s.Name == old.Name) != (other == server)
+		}); i >= 0 {
+			found.add(at, "and the shard at %s must have both the same name and the same server, or neither",
+				found.place(fmt.Sprintf("%s.shards[%d]", pool, i)))
+		}
+	}
+}

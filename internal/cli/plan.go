@@ -1,0 +1,101 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+func planCommand() *cobra.Command {
+	var file configFlag
+	var to string
+	cmd := &cobra.Command{
+		Use:   "plan --config FILE [--to NEW]",
+		Short: "Show what a change of shards would move",
+		Long:  "Show what going from one file's shards to another's would move. With no --to, show the file's own migrate_from.",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			before, err := file.load()
+			if err != nil {
+				return err
+			}
+			after := before
+			if to != "" {
+				if after, err = config.Load(to); err != nil {
+					return failed(err)
+				}
+			}
+			var plans []string
+			for _, name := range slices.Sorted(maps.Keys(after.Pools)) {
+				old, ok := before.Pools[name]
+				if to == "" {
+					if ok = old.MigrateFrom != nil; ok {
+						old = old.Earlier()
+					}
+				}
+				if ok {
+					text, err := describePlan(name, old, after.Pools[name])
+					if err != nil {
+						return failed(err)
+					}
+					plans = append(plans, text)
+				}
+			}
+			if plans == nil {
+				return errors.New("nothing to compare: give --to a file with a pool of the same name, or a file with migrate_from")
+			}
+			return failed(printTable(cmd.OutOrStdout(), strings.Join(plans, "\n")))
+		},
+	}
+	file.addTo(cmd)
+	cmd.Flags().StringVar(&to, "to", "", "the new configuration `file`")
+	return cmd
+}
+
+func describePlan(name string, before, after config.Pool) (string, error) {
+	var layouts [2]*topology.Layout
+	shares := map[string][2]string{}
+	for side, pool := range []config.Pool{before, after} {
+		pool.MigrateFrom = nil
+		layout, err := topology.NewLayout(pool, nil)
+		if layouts[side] = layout; err != nil {
+			return "", err
+		}
+		for i, shard := range layout.Shards {
+			pair := shares[shard.Name]
+			pair[side] = fmt.Sprintf("%.1f%%", 100*layout.Shares[i])
+			shares[shard.Name] = pair
+		}
+	}
+	if layouts[0].Fingerprint == layouts[1].Fingerprint {
+		return "pool " + name + ": no key moves\n", nil
+	}
+	flows := topology.Flows(layouts[0], layouts[1])
+	text := fmt.Sprintf("pool %s: about %.1f%% of the keys move\n  SHARD\tBEFORE\tAFTER\n", name, 100*topology.Remapped(flows))
+	for _, shard := range slices.Sorted(maps.Keys(shares)) {
+		text += fmt.Sprintf("  %s\t%s\t%s\n", shard, cmp.Or(shares[shard][0], "-"), cmp.Or(shares[shard][1], "-"))
+	}
+	text += "\n  FROM\tTO\tKEYS\n"
+	slices.SortFunc(flows, func(a, b topology.Flow) int {
+		return cmp.Or(strings.Compare(a.From, b.From), strings.Compare(a.To, b.To))
+	})
+	for _, flow := range flows {
+		share := "pinned ones"
+		if flow.Share > 0 {
+			share = fmt.Sprintf("%.1f%%", 100*flow.Share)
+		}
+		text += fmt.Sprintf("  %s\t%s\t%s\n", flow.From, flow.To, share)
+	}
+	if after.MigrateFrom == nil {
+		text += "\nThe new file has no migrate_from, so these keys would be left behind.\n"
+	}
+	return text, nil
+}

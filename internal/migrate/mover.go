@@ -1,0 +1,273 @@
+// Package migrate moves keys from an earlier placement to a new one. It knows no
+// protocol: a Store does the work at the shards.
+//
+// Clients' commands run only on a key's new owner, and only once the key has left its
+// earlier one. So if both have a copy, the new owner's is never the older.
+//
+// One goroutine, in Mover.Run, does all of a proxy's moving, and in a fleet takes a
+// lock for it. A Redis that sends a key waits for the receiver, so two that sent to
+// each other at once would both stall.
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A Store is one protocol's way of working on shards. One goroutine uses it.
+type Store interface {
+	// Present counts those of the keys that a shard has.
+	Present(ctx context.Context, shard *topology.Shard, db int, keys []string) (int, error)
+	// Move leaves none of the keys on from. A copy that to already has is kept.
+	Move(ctx context.Context, from, to *topology.Shard, db int, keys []string) error
+	// Scan visits every key that the shard has throughout, a page at a time.
+	Scan(ctx context.Context, shard *topology.Shard, visit func(db int, keys []string) error) error
+	Count(ctx context.Context, shard *topology.Shard) (int64, error)
+	// Lock tries to take the fleet's lock, which lives on a shard and expires by itself.
+	Lock(ctx context.Context, shard *topology.Shard, ttl time.Duration) (bool, error)
+	Unlock(ctx context.Context, shard *topology.Shard) error
+
+	// Identify returns what tells this server from any other.
+	Identify(ctx context.Context, shard *topology.Shard) (string, error)
+	// Rehearse tries a move between two shards, and makes to fit to take over from from.
+	Rehearse(ctx context.Context, from, to *topology.Shard) error
+	// Marker returns the text that Mark has left on the shard, which is no key.
+	Marker(ctx context.Context, shard *topology.Shard) (string, error)
+	Mark(ctx context.Context, shard *topology.Shard, text string) error
+	// Fence closes those connections to the shard whose names are to be shut out.
+	Fence(ctx context.Context, shard *topology.Shard, shutOut func(linkName string) bool) error
+	// IsCache says that shards may hold any keys at the start, and keep no marker for sure.
+	IsCache() bool
+	Close()
+}
+
+const (
+	// batchKeys is the most keys in one move, which keeps its shards busy meanwhile.
+	batchKeys = 256
+	lockRetry = 500 * time.Microsecond
+)
+
+// A Mover is the topology.Mover of one layout. It takes requests from the start, and
+// acts on them once it is opened.
+type Mover struct {
+	layout *topology.Layout
+	store  Store
+	permit *topology.Permit // nil outside a fleet
+	moved  *atomic.Int64
+
+	mu      sync.Mutex
+	queue   []*job
+	closed  error // why it is not open
+	retired bool
+	wake    chan struct{}
+}
+
+type job struct {
+	keys   []topology.Key
+	done   func(error)
+	hold   func(release func(), err error) // in place of the two above
+	queued time.Time
+}
+
+func (j *job) fail(err error) {
+	if j.hold != nil {
+		j.hold(nil, err)
+	} else {
+		j.done(err)
+	}
+}
+
+// NewMover returns a mover that adds the keys it moves to moved, and closes the store.
+func NewMover(layout *topology.Layout, store Store, permit *topology.Permit, moved *atomic.Int64) *Mover {
+	return &Mover{
+		layout: layout, store: store, permit: permit, moved: moved,
+		closed: errors.New("not every proxy has stopped using the earlier layout"), wake: make(chan struct{}, 1),
+	}
+}
+
+// SetClosed opens the mover if why is nil. Requests wait for that up to the pool's timeout.
+func (m *Mover) SetClosed(why error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.closed = why
+	m.signal()
+}
+
+func (m *Mover) signal() {
+	select {
+	case m.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Move implements topology.Mover.
+func (m *Mover) Move(keys []topology.Key, done func(error)) { m.add(&job{keys: keys, done: done}) }
+
+// Hold implements topology.Mover.
+func (m *Mover) Hold(done func(release func(), err error)) { m.add(&job{hold: done}) }
+
+func (m *Mover) add(j *job) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if j.queued = time.Now(); m.retired {
+		// Soon rather than at once: the client asks again until it has the next layout.
+		time.AfterFunc(time.Millisecond, func() { j.fail(topology.ErrRetired) })
+		return
+	}
+	m.queue = append(m.queue, j)
+	m.signal()
+}
+
+// Run serves requests until ctx ends. It finishes the move that it has begun, so no key
+// is in flight when it returns.
+func (m *Mover) Run(ctx context.Context) {
+	defer m.store.Close()
+	ticker := time.NewTicker(100 * time.Millisecond)
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		m.serve(context.WithoutCancel(ctx), m.take())
+		select {
+		case <-ctx.Done():
+		case <-m.wake:
+		case <-ticker.C:
+		}
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, j := range m.queue {
+		j.fail(topology.ErrRetired)
+	}
+	m.queue, m.retired = nil, true
+}
+
+// take returns the jobs to do now. While it is closed, it fails those that are overdue.
+func (m *Mover) take() (jobs []*job) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.closed == nil {
+		jobs, m.queue = m.queue, nil
+	}
+	for len(m.queue) > 0 && time.Since(m.queue[0].queued) > m.layout.Config.Timeout {
+		m.queue[0].fail(m.closed)
+		m.queue = m.queue[1:]
+	}
+	return jobs
+}
+
+// A leg is keys that go the same way.
+type leg struct {
+	from, to *topology.Shard
+	db       int
+}
+
+func (m *Mover) legOf(key topology.Key) leg {
+	from, to := m.layout.Route(key.DB, []byte(key.Name))
+	return leg{from, to, key.DB}
+}
+
+func (m *Mover) serve(ctx context.Context, jobs []*job) {
+	legs := map[leg][]string{}
+	for _, j := range jobs {
+		for _, key := range j.keys {
+			way := m.legOf(key)
+			legs[way] = append(legs[way], key.Name)
+		}
+	}
+	failed := map[leg]error{}
+	for way, keys := range legs {
+		slices.Sort(keys) // MIGRATE would send a key twice
+		for batch := range slices.Chunk(slices.Compact(keys), batchKeys) {
+			if err := m.move(ctx, way, batch); err != nil {
+				failed[way] = fmt.Errorf("from shard '%s' to '%s': %s", way.from.Name, way.to.Name, topology.Cause(err))
+				break
+			}
+		}
+	}
+	for _, j := range jobs {
+		var err error
+		for i := 0; len(failed) > 0 && err == nil && i < len(j.keys); i++ {
+			err = failed[m.legOf(j.keys[i])]
+		}
+		if j.hold == nil {
+			j.done(err)
+		}
+	}
+	for _, j := range jobs {
+		if j.hold != nil {
+			m.hold(ctx, j)
+		}
+	}
+}
+
+func (m *Mover) move(ctx context.Context, way leg, keys []string) error {
+	if err := way.from.Down(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, m.layout.Config.Timeout)
+	defer cancel()
+	present, err := m.store.Present(ctx, way.from, way.db, keys)
+	if present == 0 {
+		return err
+	}
+	if err := way.to.Down(); err != nil {
+		return err
+	}
+	return m.alone(ctx, func() error {
+		err := m.store.Move(ctx, way.from, way.to, way.db, keys)
+		if err == nil {
+			m.moved.Add(int64(present))
+		}
+		return err
+	})
+}
+
+func (m *Mover) hold(ctx context.Context, j *job) {
+	ctx, cancel := context.WithTimeout(ctx, m.layout.Config.Timeout)
+	defer cancel()
+	if err := m.alone(ctx, func() error {
+		released := make(chan struct{})
+		j.hold(func() { close(released) }, nil)
+		<-released
+		return nil
+	}); err != nil {
+		j.fail(err)
+	}
+}
+
+func (m *Mover) alone(ctx context.Context, work func() error) error {
+	if m.permit == nil {
+		return work()
+	}
+	return locked(ctx, m.layout, m.store, func() error {
+		if !m.permit.ValidAt(time.Now()) {
+			return topology.ErrUnsure
+		}
+		return work()
+	})
+}
+
+// locked runs work while no other proxy moves keys. One that dies with the lock holds
+// the others up for half the pool's timeout, which their requests outlast.
+func locked(ctx context.Context, layout *topology.Layout, store Store, work func() error) error {
+	shard := layout.Shards[layout.AnyUp()]
+	for {
+		ok, err := store.Lock(ctx, shard, layout.Config.Timeout/2)
+		if err != nil {
+			return err
+		}
+		if ok {
+			break
+		}
+		time.Sleep(lockRetry)
+	}
+	err := work()
+	_ = store.Unlock(ctx, shard) // it expires anyway
+	return err
+}

@@ -1,0 +1,261 @@
+package redis
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+const (
+	// The lock and a rehearsal's key exist for moments, in the last database.
+	ownKeyPrefix = "ringproxy:migration:"
+	lockKey      = ownKeyPrefix + "lock"
+	// The marker is a function library, which is stored like data and is not a key.
+	markerLibrary = "ringproxy_migration"
+	// doubtPause lets a shard that has stalled run what a timed-out MIGRATE left it.
+	doubtPause = 100 * time.Millisecond
+)
+
+// A store is the migrate.Store for Redis.
+type store struct {
+	service  *Service
+	timeout  time.Duration
+	linkName string
+	token    string
+	controls map[*topology.Shard]*control
+	doubted  map[*topology.Shard]bool
+}
+
+// NewStore returns a store whose requests each have the timeout, and whose connections
+// have the name if that is not empty.
+func (s *Service) NewStore(timeout time.Duration, linkName string) migrate.Store {
+	return s.newStore(timeout, linkName)
+}
+
+func (s *Service) newStore(timeout time.Duration, linkName string) *store {
+	return &store{
+		service: s, timeout: timeout, linkName: linkName, token: rand.Text(),
+		controls: map[*topology.Shard]*control{}, doubted: map[*topology.Shard]bool{},
+	}
+}
+
+func (st *store) IsCache() bool { return false }
+
+func (st *store) Close() {
+	for _, c := range st.controls {
+		c.close()
+	}
+}
+
+// ask returns a command's reply in a database, which may be an error reply. A connection
+// that has stood idle may have been closed, so it tries once more on a new one: every
+// command here can be repeated.
+func (st *store) ask(ctx context.Context, shard *topology.Shard, db int, words ...string) (reply resp.Value, err error) {
+	ctx, cancel := context.WithTimeout(ctx, st.timeout)
+	defer cancel()
+	if c := st.controls[shard]; c != nil && c.address == shard.Target().Address {
+		if reply, err = c.askIn(ctx, db, words); err == nil {
+			return reply, nil
+		}
+	}
+	st.controls[shard].close()
+	delete(st.controls, shard)
+	c, err := dialControl(ctx, shard.Target())
+	if err == nil && st.linkName != "" {
+		_, err = c.ask(ctx, "CLIENT", "SETNAME", st.linkName)
+	}
+	if err == nil {
+		reply, err = c.askIn(ctx, db, words)
+	}
+	if err != nil {
+		c.close()
+		return nil, err
+	}
+	st.controls[shard] = c
+	return reply, nil
+}
+
+func (st *store) demand(ctx context.Context, shard *topology.Shard, db int, words ...string) (resp.Value, error) {
+	reply, err := st.ask(ctx, shard, db, words...)
+	return reply, errors.Join(err, refusal(words[0], reply))
+}
+
+func (st *store) lastDB() int { return st.service.facts.Load().databases - 1 }
+
+func (st *store) Present(ctx context.Context, shard *topology.Shard, db int, keys []string) (int, error) {
+	reply, err := st.demand(ctx, shard, db, append([]string{"EXISTS"}, keys...)...)
+	n, _ := reply.Int()
+	return int(n), err
+}
+
+func (st *store) Move(ctx context.Context, from, to *topology.Shard, db int, keys []string) error {
+	target := to.Target()
+	host, port, err := net.SplitHostPort(target.Address)
+	if err != nil {
+		return errors.New("MIGRATE cannot send to a unix socket; give the shard a TCP address")
+	}
+	if st.doubted[to] {
+		if _, err := st.demand(ctx, to, 0, "PING"); err != nil {
+			return err
+		}
+		time.Sleep(doubtPause)
+		delete(st.doubted, to)
+	}
+	// The source serves nobody while it waits, so it gives up before its clients would.
+	command := []string{"MIGRATE", host, port, "", strconv.Itoa(db), strconv.FormatInt(st.timeout.Milliseconds()/2+1, 10)}
+	if target.User != "" {
+		command = append(command, "AUTH2", target.User, target.Password)
+	} else if target.Password != "" {
+		command = append(command, "AUTH", target.Password)
+	}
+	reply, err := st.ask(ctx, from, db, slices.Concat(command, []string{"KEYS"}, keys)...)
+	switch text := reply.String(); {
+	case err != nil || reply.HasCode("IOERR"):
+		st.doubted[to] = true
+	case !reply.IsError():
+	case strings.Contains(text, "unknown command"): // which goes on to quote the password
+		return errors.New("MIGRATE is not available")
+	case !strings.Contains(text, "BUSYKEY"):
+	case len(keys) == 1:
+		// An earlier move was cut short, and the new owner's copy stands.
+		_, err = st.demand(ctx, from, db, "UNLINK", keys[0])
+		return err
+	default:
+		half := len(keys) / 2
+		return errors.Join(st.Move(ctx, from, to, db, keys[:half]), st.Move(ctx, from, to, db, keys[half:]))
+	}
+	return errors.Join(err, refusal("MIGRATE", reply))
+}
+
+func (st *store) keyspace(ctx context.Context, shard *topology.Shard) (keysByDB map[int]int64, err error) {
+	reply, err := st.demand(ctx, shard, 0, "INFO", "keyspace")
+	keysByDB = map[int]int64{}
+	for name, value := range parseInfo(reply.Text()) {
+		var db, keys int64
+		if _, err := fmt.Sscanf(name+":"+value, "db%d:keys=%d", &db, &keys); err == nil {
+			keysByDB[int(db)] = keys
+		}
+	}
+	return keysByDB, err
+}
+
+func (st *store) Count(ctx context.Context, shard *topology.Shard) (total int64, err error) {
+	keysByDB, err := st.keyspace(ctx, shard)
+	for _, keys := range keysByDB {
+		total += keys
+	}
+	return total, err
+}
+
+func (st *store) Scan(ctx context.Context, shard *topology.Shard, visit func(db int, keys []string) error) error {
+	server, err := st.Identify(ctx, shard)
+	if err != nil {
+		return err
+	}
+	keysByDB, err := st.keyspace(ctx, shard)
+	for db := range keysByDB {
+		for cursor, first := "0", true; err == nil && (first || cursor != "0"); first = false {
+			var page resp.Value
+			if page, err = st.demand(ctx, shard, db, "SCAN", cursor, "COUNT", "1000"); err != nil {
+				break
+			}
+			var keys []string
+			for key := range page.At(1).All() {
+				if name := key.String(); !strings.HasPrefix(name, ownKeyPrefix) {
+					keys = append(keys, name)
+				}
+			}
+			cursor, err = page.At(0).String(), visit(db, keys)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	// A cursor means nothing to a server that has restarted or taken over.
+	if now, err := st.Identify(ctx, shard); err != nil || now != server {
+		return errors.Join(err, errors.New("the server changed while it was being scanned"))
+	}
+	return nil
+}
+
+func (st *store) Lock(ctx context.Context, shard *topology.Shard, ttl time.Duration) (bool, error) {
+	reply, err := st.demand(ctx, shard, st.lastDB(), "SET", lockKey, st.token, "NX", "PX", strconv.FormatInt(ttl.Milliseconds()+1, 10))
+	return err == nil && !reply.IsNull(), err
+}
+
+func (st *store) Unlock(ctx context.Context, shard *topology.Shard) error {
+	_, err := st.demand(ctx, shard, st.lastDB(), "EVAL",
+		"if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end", "1", lockKey, st.token)
+	return err
+}
+
+func (st *store) Identify(ctx context.Context, shard *topology.Shard) (string, error) {
+	reply, err := st.demand(ctx, shard, 0, "INFO", "server")
+	return parseInfo(reply.Text())["run_id"], err
+}
+
+func (st *store) Rehearse(ctx context.Context, from, to *topology.Shard) error {
+	key, db := ownKeyPrefix+rand.Text(), st.lastDB()
+	if _, err := st.demand(ctx, from, db, "SET", key, "rehearsal", "PX", "60000"); err != nil {
+		return err
+	}
+	err := st.Move(ctx, from, to, db, []string{key})
+	if err != nil {
+		_, _ = st.ask(ctx, from, db, "DEL", key) // it expires anyway
+		return err
+	}
+	if arrived, err := st.demand(ctx, to, db, "DEL", key); err != nil || arrived.String() != "1" {
+		return errors.Join(err, errors.New("it reaches another server at that address than the proxy does"))
+	}
+	return st.copyFunctions(ctx, from, to)
+}
+
+// copyFunctions gives a shard the libraries that it lacks, since its new keys need them.
+func (st *store) copyFunctions(ctx context.Context, from, to *topology.Shard) error {
+	libraries, err := st.demand(ctx, from, 0, "FUNCTION", "LIST", "WITHCODE")
+	for library := range libraries.All() {
+		if err == nil && library.Get("library_name").String() != markerLibrary {
+			var reply resp.Value
+			if reply, err = st.ask(ctx, to, 0, "FUNCTION", "LOAD", library.Get("library_code").String()); !strings.Contains(reply.String(), "already exists") {
+				err = errors.Join(err, refusal("FUNCTION LOAD", reply))
+			}
+		}
+	}
+	return err
+}
+
+func (st *store) Marker(ctx context.Context, shard *topology.Shard) (string, error) {
+	reply, err := st.demand(ctx, shard, 0, "FUNCTION", "LIST", "LIBRARYNAME", markerLibrary)
+	return reply.At(0).Get("functions").At(0).Get("description").String(), err
+}
+
+func (st *store) Mark(ctx context.Context, shard *topology.Shard, text string) error {
+	if text == "" {
+		_, err := st.ask(ctx, shard, 0, "FUNCTION", "DELETE", markerLibrary) // there may be none
+		return err
+	}
+	_, err := st.demand(ctx, shard, 0, "FUNCTION", "LOAD", "REPLACE", fmt.Sprintf(
+		"#!lua name=%s\nredis.register_function{function_name='%[1]s', description=%q, callback=function() end}", markerLibrary, text))
+	return err
+}
+
+func (st *store) Fence(ctx context.Context, shard *topology.Shard, shutOut func(linkName string) bool) error {
+	list, err := st.demand(ctx, shard, 0, "CLIENT", "LIST")
+	for line := range strings.Lines(list.String()) {
+		_, rest, _ := strings.Cut(line, " name=")
+		if name, _, _ := strings.Cut(rest, " "); err == nil && shutOut(name) {
+			_, err = st.demand(ctx, shard, 0, "CLIENT", "KILL", "ID", strings.TrimPrefix(strings.Fields(line)[0], "id="))
+		}
+	}
+	return err
+}

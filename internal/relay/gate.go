@@ -1,0 +1,117 @@
+package relay
+
+import (
+	"errors"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A gate holds a client's request back while keys move. The request stays in the
+// input, behind a call that has no reply, and is dispatched in the usual way once its
+// keys are on their new owners. Under one layout a key never moves back.
+type gate struct {
+	arrived map[topology.Key]struct{}
+	failure *Failure
+	release func() // ends a hold
+	holding bool   // a request is using that hold
+}
+
+func (c *Client) currentGate() *gate {
+	if c.gate == nil {
+		c.gate = &gate{}
+	}
+	return c.gate
+}
+
+// IsAway reports whether a key may still be on its earlier owner. The client's layout
+// must have a Mover, here and in the gate's other methods.
+func (c *Client) IsAway(db int, key []byte) bool {
+	if !c.Layout.Moves(db, key) {
+		return false
+	}
+	_, arrived := c.currentGate().arrived[topology.Key{DB: db, Name: string(key)}]
+	return !arrived
+}
+
+// GateFailure returns, once, why the request at the gate cannot be run. It is the
+// first thing to ask of each request.
+func (c *Client) GateFailure() *Failure {
+	g := c.currentGate()
+	if g.holding {
+		c.endHold()
+	}
+	failure := g.failure
+	g.failure = nil
+	return failure
+}
+
+// Fetch moves keys and then calls done, after which IsAway or GateFailure says how it went.
+func (c *Client) Fetch(keys []topology.Key, done func()) {
+	g := c.currentGate()
+	c.Layout.Mover.Move(keys, func(err error) {
+		c.worker.Loop.Post(func() {
+			if c.noteOutcome(g, err); err == nil {
+				g.arrived = make(map[topology.Key]struct{}, len(keys))
+				for _, key := range keys {
+					g.arrived[key] = struct{}{}
+				}
+			}
+			done()
+		})
+	})
+}
+
+// Await is Fetch for a request that the session leaves unused. It is asked to Serve
+// again afterwards.
+func (c *Client) Await(keys []topology.Key) {
+	call := c.beginPause()
+	c.Fetch(keys, func() { call.Finish(nil) })
+}
+
+// Still reports whether the next request can run with no key in flight, as one about all
+// keys must. If not, the session leaves it unused and is asked to Serve again.
+func (c *Client) Still() bool {
+	g := c.currentGate()
+	if !c.Settle() {
+		return false
+	}
+	if g.holding = g.release != nil; g.holding {
+		c.settling = true
+		return true
+	}
+	call := c.beginPause()
+	c.Layout.Mover.Hold(func(release func(), err error) {
+		if !c.worker.Loop.Post(func() {
+			g.release = release
+			c.noteOutcome(g, err)
+			call.Finish(nil)
+			c.conn.Resume() // which ends the hold if the client cannot use it now
+		}) && err == nil {
+			release()
+		}
+	})
+	return false
+}
+
+func (c *Client) beginPause() *Call {
+	c.endHold()
+	call := c.Begin(&c.worker.uncounted)
+	call.Exclusive()
+	c.stalled = true
+	return call
+}
+
+func (c *Client) noteOutcome(g *gate, err error) {
+	if err != nil && !errors.Is(err, topology.ErrRetired) {
+		g.failure = &Failure{Reason: metrics.ShardDown, Cause: err.Error(),
+			Reply: c.worker.protocol.AppendError(nil, "SHARDDOWN keys cannot be moved now ("+err.Error()+"); the request was not sent")}
+	}
+}
+
+func (c *Client) endHold() {
+	if g := c.gate; g != nil && g.release != nil {
+		g.release()
+		g.release, g.holding = nil, false
+	}
+}

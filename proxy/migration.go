@@ -1,0 +1,253 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/fleet"
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// preflightTime bounds the checks before a migration.
+const preflightTime = time.Minute
+
+var errUndrained = errors.New("some clients are still finishing requests under the earlier layout")
+
+// A stage is what a pool routes by now, which during a migration need not be its file's
+// plan. Whoever changes it holds Proxy.changing.
+type stage struct {
+	fleet.State
+	base    *topology.Layout // the file that it was made from
+	mover   *migrate.Mover   // nil if no key is to move
+	moving  *task
+	drained bool // no request is routed by an earlier stage
+}
+
+// enter routes by a state, which the base must know.
+func (p *pool) enter(state fleet.State) error {
+	base, old := p.base.Load(), p.stage.Load()
+	next := *old
+	next.State = state
+	switch {
+	case old.base != base || old.Plan != state.Plan:
+		old.moving.stop()
+		layout := base.For(state.Plan)
+		if next.base, next.mover, next.moving = base, nil, nil; state.From != "" {
+			mover := migrate.NewMover(layout, p.newStore(), p.permit, &p.moved)
+			layout.Mover, next.mover, next.moving = mover, mover, p.spawn(mover.Run)
+		}
+		next.drained = p.route(layout)
+	case !old.drained:
+		next.drained = p.swap(p.layout.Load())
+	}
+	p.stage.Store(&next)
+	if !next.drained {
+		return errUndrained
+	}
+	if state.Phase == fleet.Moving {
+		next.mover.SetClosed(nil)
+	}
+	if state.Phase == fleet.Moving && (old.Phase != fleet.Moving || !old.drained || old.Plan != state.Plan) {
+		p.log.Info("keys are moving", "from", state.From, "to", state.To)
+	} else if old.From != "" && state.From == "" {
+		p.log.Info("every key has moved; migrate_from can go")
+	}
+	return nil
+}
+
+func (p *pool) newStore() migrate.Store {
+	name := ""
+	if p.permit != nil {
+		name = p.permit.LinkName
+	}
+	return p.service.NewStore(p.base.Load().Config.Timeout, name)
+}
+
+// checkChange refuses a file that would lose track of keys. It contacts the shards if the
+// file starts a migration.
+func (p *pool) checkChange(next *topology.Layout) error {
+	now, plan := p.stage.Load().Plan, next.Plan()
+	switch {
+	case p.isUnsure() || p.watch == nil:
+		return nil // it serves nothing, and the new file may be the cure
+	case now.From != "" && plan != now && plan != now.Reversed():
+		return errors.New("keys are still moving and this would abandon some; wait for ringproxy status to say that migrate_from can go, or swap the two layouts")
+	case next.For(now) == nil && plan.From != "":
+		return fmt.Errorf("migrate_from is not the layout in use: its fingerprint is %s, and that is %s", plan.From, now.To)
+	case next.For(now) == nil && p.member != nil:
+		return errors.New("in a fleet the placement can change only with migrate_from")
+	case plan.From != now.To:
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(p.proxy.running, preflightTime)
+	defer cancel()
+	if err := p.preflight(ctx, next); err != nil {
+		return fmt.Errorf("keys cannot be moved: %w", err)
+	}
+	return nil
+}
+
+func (p *pool) preflight(ctx context.Context, layout *topology.Layout) error {
+	if mover := p.stage.Load().mover; mover != nil && p.member == nil && layout != p.base.Load() {
+		// A rehearsal must not meet a key going the other way.
+		held := make(chan func(), 1)
+		mover.Hold(func(release func(), _ error) { held <- release })
+		if release := <-held; release != nil {
+			defer release()
+		}
+	}
+	// A new shard that Sentinels know has no address until they have been asked.
+	asking := p.spawn(func(ctx context.Context) { p.findMasters(ctx, layout) })
+	defer asking.stop()
+	for _, shard := range layout.Shards {
+		for i := 0; shard.Target().Address == "" && i < 200 && sleep(ctx, 10*time.Millisecond); i++ {
+			continue
+		}
+	}
+	store := p.newStore()
+	defer store.Close()
+	return migrate.Preflight(ctx, layout, store, p.member != nil)
+}
+
+// resume takes up the base after a start or a reload.
+func (p *pool) resume(checked bool) {
+	base, now := p.base.Load(), p.stage.Load()
+	state := fleet.State{Plan: base.Plan(), Phase: fleet.Preparing}
+	p.driver.stop()
+	p.driver = nil
+	switch isDone := now.Plan == (topology.Plan{To: state.To}) && now.base != nil; {
+	case p.member != nil && base.For(now.Plan) != nil:
+		state = now.State
+	case state.From == "" || isDone:
+		state = fleet.State{Plan: topology.Plan{To: state.To}, Phase: fleet.Stable}
+	case p.member == nil:
+		p.meter.Set(migrate.Progress{})
+		defer func() {
+			p.driver = p.spawn(func(ctx context.Context) { p.migrateAlone(ctx, checked || now.Phase == fleet.Moving) })
+		}()
+	}
+	if err := p.enter(state); err != nil && p.proxy.running.Err() == nil {
+		p.log.Warn(err.Error())
+	}
+	if p.member != nil {
+		p.member.Wake()
+	}
+}
+
+// migrateAlone takes a proxy that has no fleet through its file's plan.
+func (p *pool) migrateAlone(ctx context.Context, checked bool) {
+	plan := p.Plan()
+	retry := func(step func() error) bool {
+		for err := step(); err != nil && ctx.Err() == nil; err = step() {
+			p.log.Warn("keys cannot be moved yet", "error", err)
+			p.meter.Set(migrate.Progress{Problem: err.Error()})
+			if mover := p.stage.Load().mover; mover != nil {
+				mover.SetClosed(err)
+			}
+			sleep(ctx, 500*time.Millisecond)
+		}
+		return ctx.Err() == nil
+	}
+	_ = retry(func() error {
+		if checked {
+			return nil
+		}
+		return p.Prepare(ctx)
+	}) &&
+		retry(func() error { return p.Follow(ctx, fleet.State{Plan: plan, Phase: fleet.Moving}) }) &&
+		p.Sweep(ctx) == nil &&
+		retry(func() error { return p.Follow(ctx, fleet.State{Plan: topology.Plan{To: plan.To}, Phase: fleet.Stable}) })
+}
+
+// The methods below implement fleet.Host, and need no lock.
+
+func (p *pool) Plan() topology.Plan { return p.base.Load().Plan() }
+
+func (p *pool) Knows(plan topology.Plan) bool {
+	own := p.Plan()
+	return plan == own || plan == own.Reversed() || plan.From == "" && (plan.To == own.To || plan.To == own.From)
+}
+
+func (p *pool) Follow(ctx context.Context, state fleet.State) error {
+	if now := p.stage.Load(); now.State == state && now.drained && now.base == p.base.Load() {
+		return nil
+	}
+	if !p.proxy.changing.LockUnless(ctx.Done()) {
+		return ctx.Err()
+	}
+	defer p.proxy.changing.Unlock()
+	if p.proxy.running.Err() != nil || !p.Knows(state.Plan) {
+		return topology.ErrRetired
+	}
+	return p.enter(state)
+}
+
+func (p *pool) Prepare(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, preflightTime)
+	defer cancel()
+	if base := p.base.Load(); base.Plan().From != "" {
+		return p.preflight(ctx, base)
+	}
+	return topology.ErrRetired
+}
+
+func (p *pool) Marker(ctx context.Context) (string, error) {
+	store, layout := p.newStore(), p.layout.Load()
+	defer store.Close()
+	return store.Marker(ctx, layout.Shards[layout.AnyUp()])
+}
+
+func (p *pool) Fence(ctx context.Context, shutOut func(string) bool) error {
+	store := p.newStore()
+	defer store.Close()
+	for _, shard := range p.layout.Load().Shards {
+		if err := store.Fence(ctx, shard, shutOut); err != nil {
+			return fmt.Errorf("shard %s: %w", shard.Name, err)
+		}
+	}
+	return nil
+}
+
+func (p *pool) Sweep(ctx context.Context) error {
+	if mover := p.stage.Load().mover; mover != nil {
+		return mover.Sweep(ctx, p.newStore(), &p.meter, p.log)
+	}
+	return topology.ErrRetired
+}
+
+func (p *pool) Disconnect() { p.relay.CloseLinks(topology.ErrUnsure) }
+
+// unmark removes a finished or abandoned plan's mark from the shards that can be reached.
+func (p *pool) unmark(layout *topology.Layout) {
+	ctx, cancel := context.WithTimeout(p.proxy.running, time.Second)
+	defer cancel()
+	store := p.newStore()
+	defer store.Close()
+	for _, shard := range layout.Shards {
+		// A mark that is left does no harm, and another proxy's newer one must stay.
+		if marker, _ := store.Marker(ctx, shard); marker == layout.Plan().String() {
+			_ = store.Mark(ctx, shard, "")
+		}
+	}
+}
+
+// migration says how far the file's migrate_from has come. It needs no lock.
+func (p *pool) migration() *metrics.Migration {
+	plan, now := p.Plan(), p.stage.Load()
+	m := &metrics.Migration{Phase: metrics.Waiting, Progress: p.meter.Read()}
+	switch {
+	case plan.From == "":
+		return nil
+	case now.Plan == plan && now.Phase == fleet.Moving:
+		m.Phase = metrics.Moving
+	case now.Plan == topology.Plan{To: plan.To} && !p.isUnsure():
+		m.Phase, m.Problem, m.SecondsLeft = metrics.Done, "", 0
+	default:
+		m.Progress = migrate.Progress{Problem: m.Problem}
+	}
+	return m
+}
