@@ -94,7 +94,11 @@ func (c *Config) Files() (files []string) {
 		for _, u := range p.Users {
 			files = append(files, u.PasswordFile)
 		}
-		for _, s := range p.Shards {
+		shards := p.Shards
+		if p.MigrateFrom != nil {
+			shards = slices.Concat(shards, p.MigrateFrom.Shards)
+		}
+		for _, s := range shards {
 			files = append(files, s.PasswordFile)
 		}
 	}

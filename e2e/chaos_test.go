@@ -74,8 +74,8 @@ type history struct {
 	began time.Time
 	// mortal lets the proxy die, after which round returns hungUp.
 	mortal bool
-	mu    sync.Mutex
-	ops   []porcupine.Operation
+	mu     sync.Mutex
+	ops    []porcupine.Operation
 }
 
 const hungUp = -1

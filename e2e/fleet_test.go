@@ -179,6 +179,22 @@ func TestAFleetMigratesThoughOneProxyDiesAndOneIsPaused(t *testing.T) {
 	testenv.Dial(t, late.addr).Want("GET d0", "-SHARDDOWN...")
 }
 
+func TestNoKeyInFlightAtAnotherProxySurvivesAFlush(t *testing.T) {
+	_, etcd := startEtcd(t)
+	shards := startDigestible(t, 4)
+	three, four := addrsOf(shards[:3]), addrsOf(shards)
+	nodes := startFleet(t, 2, four, etcd)
+	data := newDataset(t, nodes[0].addr, shards)
+	for _, n := range nodes {
+		n.reload(three, migrateFrom(four, "keys_per_second: 100"))
+	}
+	nodes[0].awaitSweep(5)
+	other := slices.IndexFunc(nodes, func(n *node) bool { return !strings.Contains(n.Output(), "this proxy sweeps") })
+	testenv.Dial(t, nodes[other].addr).Want("FLUSHALL", "+OK")
+	nodes[other].awaitPhase(metrics.Done)
+	equal(t, "keys left", len(data.read(t)), 0)
+}
+
 func TestAFleetRollsBackAndOutlastsEtcdWithoutAnError(t *testing.T) {
 	server, etcd := startEtcd(t)
 	shards := startDigestible(t, 4)

@@ -145,6 +145,7 @@ func TestEveryKindOfCommandFindsAKeyThatHasNotMovedYet(t *testing.T) {
 		SETNX $h 5 → :0
 		RENAME $i @a → +OK
 		GET @a → $1 1
+		FUNCTION FLUSH → -ERR ringproxy does not run...
 		DBSIZE → :298`))
 	blocked.Expect(named("*2 $" + fmt.Sprint(len(k[0])) + " $l $3 job"))
 	tracker.Expect(named(">2 $10 invalidate *1 $" + fmt.Sprint(len(k[2])) + " $b"))
@@ -191,9 +192,43 @@ func TestAMigrationThatWouldGoWrongIsRefused(t *testing.T) {
 	refused(two, two, "places every key as the pool does")
 	refused([]string{two[0], used.Addr}, two, "the same name and the same server, or neither")
 
+	f.reload(two[:1])
+	refused(two[:1], two, "migrate_from is not the layout in use")
+
 	lame := []string{testenv.StartRedis(t, "--rename-command", "MIGRATE", "").Addr}
 	f.reload(lame)
 	refused(append(lame, "redis://"+testenv.StartRedis(t).Addr), lame, "MIGRATE is not available")
+}
+
+func TestAMigrationThatCouldNotBeginAtTheStartIsNotBegunByAReload(t *testing.T) {
+	two := addrsOf(startShards(t, 2))
+	key := keysThatMove(t, two, 1)[0]
+	testenv.Dial(t, two[0]).Want("SET "+key+" real", "+OK")
+	testenv.Dial(t, two[1]).Want("SET "+key+" left", "+OK")
+	f := startAt(t, two, "timeout: 200ms", migrateFrom(two[:1]))
+	f.awaitMetric(1, "migration_paused")
+	f.dial().Want("GET "+key, "-SHARDDOWN keys cannot be moved now...")
+	contains(t, fmt.Sprint(f.reloadFrom(configText(two, migrateFrom(two[:1])))), "already holds keys")
+	contains(t, fmt.Sprint(f.reloadFrom(configText(two[:1], migrateFrom(two)))), "not the layout in use")
+	f.reload(two[:1])
+	f.dial().Want("GET "+key, "$4 real")
+}
+
+func TestAFullShardCanBeRelievedAndAFullTargetLeft(t *testing.T) {
+	two := addrsOf(startShards(t, 2))
+	f := startAt(t, two[:1])
+	c, source, target, keys := f.dial(), testenv.Dial(t, two[0]), testenv.Dial(t, two[1]), keysThatMove(t, two, 50)
+	for _, key := range keys {
+		c.Want("SET "+key+" 1", "+OK")
+	}
+	source.Want("CONFIG SET maxmemory 1", "+OK")
+	f.reload(two, migrateFrom(two[:1], crawling))
+	c.Want("GET "+keys[0], "$1 1")
+	source.Want("CONFIG SET maxmemory 0", "+OK")
+	target.Want("CONFIG SET maxmemory 1", "+OK")
+	f.reload(two[:1], migrateFrom(two))
+	f.awaitMigration()
+	source.Want("DBSIZE", ":50")
 }
 
 func TestAFullTargetPausesTheSweep(t *testing.T) {
@@ -205,6 +240,7 @@ func TestAFullTargetPausesTheSweep(t *testing.T) {
 		c.Want("SET "+key+" 1", "+OK")
 	}
 	f.reload(two, migrateFrom(two[:1], crawling))
+	c.Want("GET "+keys[0], "$1 1")
 	target.Want("CONFIG SET maxmemory 1", "+OK")
 	f.awaitMetric(1, "migration_paused")
 	_, out, _ := runBinary(t, "", "status", "--admin", f.proxy.AdminAddr().String())
@@ -234,6 +270,9 @@ func TestAMemcachedPoolWarmsUpAndNoOldCopyReturns(t *testing.T) {
 	for _, key := range k {
 		equal(t, "set", exchange(t, f.addr, "set "+key+" 7 1000 1|1"), "STORED")
 	}
+	exchange(t, four[3], "set "+k[0]+" 0 0 5|stale")
+	contains(t, fmt.Sprint(f.reloadFrom(configText(four, memcached, migrateFrom(three)))), "already holds keys")
+	exchange(t, four[3], "flush_all")
 	f.reload(four, memcached, migrateFrom(three, crawling))
 	named := strings.NewReplacer("$a", k[0], "$b", k[1], "$c", k[2], "$d", k[3], "$e", k[4]).Replace
 	equal(t, "replies", exchange(t, f.addr, named("get $a|delete $b|get $b|incr $c 1|add $d 0 0 1|x|set $e 0 0 1|y|delete $e|mg $e v")),

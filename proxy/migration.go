@@ -53,7 +53,7 @@ func (p *pool) enter(state fleet.State) error {
 	}
 	if state.Phase == fleet.Moving && (old.Phase != fleet.Moving || !old.drained || old.Plan != state.Plan) {
 		p.log.Info("keys are moving", "from", state.From, "to", state.To)
-	} else if old.From != "" && state.From == "" {
+	} else if old.Phase == fleet.Moving && state.Plan == (topology.Plan{To: old.To}) {
 		p.log.Info("every key has moved; migrate_from can go")
 	}
 	return nil
@@ -67,28 +67,42 @@ func (p *pool) newStore() migrate.Store {
 	return p.service.NewStore(p.base.Load().Config.Timeout, name)
 }
 
-// checkChange refuses a file that would lose track of keys. It contacts the shards if the
-// file starts a migration.
-func (p *pool) checkChange(next *topology.Layout) error {
-	now, plan := p.stage.Load().Plan, next.Plan()
-	switch {
-	case p.isUnsure() || p.watch == nil:
-		return nil // it serves nothing, and the new file may be the cure
-	case now.From != "" && plan != now && plan != now.Reversed():
-		return errors.New("keys are still moving and this would abandon some; wait for ringproxy status to say that migrate_from can go, or swap the two layouts")
-	case next.For(now) == nil && plan.From != "":
-		return fmt.Errorf("migrate_from is not the layout in use: its fingerprint is %s, and that is %s", plan.From, now.To)
-	case next.For(now) == nil && p.member != nil:
-		return errors.New("in a fleet the placement can change only with migrate_from")
-	case plan.From != now.To:
-		return nil
+// checkChange refuses a file that would lose track of keys. If the file starts a migration
+// it runs the preflight, and says so.
+func (p *pool) checkChange(next *topology.Layout) (checked bool, err error) {
+	if p.isUnsure() || p.watch == nil {
+		return false, nil // it serves nothing, and the new file may be the cure
 	}
 	ctx, cancel := context.WithTimeout(p.proxy.running, preflightTime)
 	defer cancel()
-	if err := p.preflight(ctx, next); err != nil {
-		return fmt.Errorf("keys cannot be moved: %w", err)
+	switch now, plan := p.planInEffect(ctx), next.Plan(); {
+	case now.From != "" && plan != now && plan != now.Reversed():
+		return false, errors.New("keys are still moving and this would abandon some; " +
+			"wait for ringproxy status to say that migrate_from can go, or swap the two layouts")
+	case plan.From == "" && plan.To != now.To && p.member != nil:
+		return false, errors.New("in a fleet the placement can change only with migrate_from")
+	case plan.From == "" || plan == p.Plan() && plan.From != now.To || plan == now || plan.To == now.To && p.member != nil:
+		return false, nil
+	case plan.From != now.To:
+		return false, fmt.Errorf("migrate_from is not the layout in use: its fingerprint is %s, and that is %s", plan.From, now.To)
 	}
-	return nil
+	if err := p.preflight(ctx, next); err != nil {
+		return false, fmt.Errorf("keys cannot be moved: %w", err)
+	}
+	return true, nil
+}
+
+// planInEffect leaves out a plan that the proxy was started with and has not been able to begin.
+func (p *pool) planInEffect(ctx context.Context) topology.Plan {
+	now := p.stage.Load()
+	if p.member == nil && now.Phase == fleet.Preparing {
+		store := p.newStore()
+		defer store.Close()
+		if begun, err := migrate.HasBegun(ctx, now.base, store); !begun && err == nil {
+			return topology.Plan{To: now.From}
+		}
+	}
+	return now.Plan
 }
 
 func (p *pool) preflight(ctx context.Context, layout *topology.Layout) error {
@@ -119,6 +133,9 @@ func (p *pool) resume(checked bool) {
 	state := fleet.State{Plan: base.Plan(), Phase: fleet.Preparing}
 	p.driver.stop()
 	p.driver = nil
+	if p.member != nil && base.For(now.Plan) == nil {
+		p.member.Suspend()
+	}
 	switch isDone := now.Plan == (topology.Plan{To: state.To}) && now.base != nil; {
 	case p.member != nil && base.For(now.Plan) != nil:
 		state = now.State
@@ -127,7 +144,7 @@ func (p *pool) resume(checked bool) {
 	case p.member == nil:
 		p.meter.Set(migrate.Progress{})
 		defer func() {
-			p.driver = p.spawn(func(ctx context.Context) { p.migrateAlone(ctx, checked || now.Phase == fleet.Moving) })
+			p.driver = p.spawn(func(ctx context.Context) { p.migrateAlone(ctx, state.Plan, checked, now.State) })
 		}()
 	}
 	if err := p.enter(state); err != nil && p.proxy.running.Err() == nil {
@@ -139,8 +156,7 @@ func (p *pool) resume(checked bool) {
 }
 
 // migrateAlone takes a proxy that has no fleet through its file's plan.
-func (p *pool) migrateAlone(ctx context.Context, checked bool) {
-	plan := p.Plan()
+func (p *pool) migrateAlone(ctx context.Context, plan topology.Plan, checked bool, before fleet.State) {
 	retry := func(step func() error) bool {
 		for err := step(); err != nil && ctx.Err() == nil; err = step() {
 			p.log.Warn("keys cannot be moved yet", "error", err)
@@ -153,8 +169,11 @@ func (p *pool) migrateAlone(ctx context.Context, checked bool) {
 		return ctx.Err() == nil
 	}
 	_ = retry(func() error {
-		if checked {
+		switch {
+		case before.Plan == plan && before.Phase == fleet.Moving:
 			return nil
+		case checked:
+			return p.mark(ctx, p.base.Load())
 		}
 		return p.Prepare(ctx)
 	}) &&
@@ -189,10 +208,14 @@ func (p *pool) Follow(ctx context.Context, state fleet.State) error {
 func (p *pool) Prepare(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, preflightTime)
 	defer cancel()
-	if base := p.base.Load(); base.Plan().From != "" {
-		return p.preflight(ctx, base)
+	base := p.base.Load()
+	if base.Plan().From == "" {
+		return topology.ErrRetired
 	}
-	return topology.ErrRetired
+	if err := p.preflight(ctx, base); err != nil {
+		return err
+	}
+	return p.mark(ctx, base)
 }
 
 func (p *pool) Marker(ctx context.Context) (string, error) {
@@ -220,6 +243,15 @@ func (p *pool) Sweep(ctx context.Context) error {
 }
 
 func (p *pool) Disconnect() { p.relay.CloseLinks(topology.ErrUnsure) }
+
+func (p *pool) mark(ctx context.Context, layout *topology.Layout) error {
+	if layout.Plan().From == "" {
+		return topology.ErrRetired
+	}
+	store := p.newStore()
+	defer store.Close()
+	return migrate.Mark(ctx, layout, store)
+}
 
 // unmark removes a finished or abandoned plan's mark from the shards that can be reached.
 func (p *pool) unmark(layout *topology.Layout) {

@@ -94,7 +94,7 @@ func (p *pool) start() <-chan struct{} {
 }
 
 // change moves the pool to a reload's layout.
-func (p *pool) change(next *topology.Layout) {
+func (p *pool) change(next *topology.Layout, checked bool) {
 	old, began := p.base.Swap(next), p.stage.Load().From != ""
 	next.Commit()
 	if service, ok := p.service.(*redis.Service); ok {
@@ -110,7 +110,7 @@ func (p *pool) change(next *topology.Layout) {
 		p.log.Warn("placement has changed, and remapped keys are not moved", "fingerprint", next.Fingerprint,
 			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(topology.Flows(now, next))))
 	}
-	if p.resume(true); old.Plan().From != "" && next.Plan().From == "" {
+	if p.resume(checked); old.Plan().From != "" && next.Plan().From == "" {
 		p.unmark(old)
 	}
 }

@@ -26,8 +26,9 @@ type setup struct {
 
 // A poolChange is what a pool is to become.
 type poolChange struct {
-	layout *topology.Layout
-	tls    *tls.Config
+	layout  *topology.Layout
+	tls     *tls.Config
+	checked bool // its migration has passed the preflight
 }
 
 // Reload changes to another configuration. If it returns an error, nothing has
@@ -71,7 +72,7 @@ func (p *Proxy) apply(cfg *config.Config) error {
 	for i, pool := range next.pools {
 		pool.tls.Store(changes[i].tls)
 		if slices.Contains(old.pools, pool) {
-			pool.change(changes[i].layout)
+			pool.change(changes[i].layout, changes[i].checked)
 		}
 		next.entrances[i].pool.Store(pool)
 		if err := next.entrances[i].listener.SetMode(cfg.Pools[pool.name].SocketMode); err != nil {
@@ -139,7 +140,7 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 		return change, err
 	}
 	if running != nil {
-		if err := running.checkChange(change.layout); err != nil {
+		if change.checked, err = running.checkChange(change.layout); err != nil {
 			return change, err
 		}
 	}
@@ -148,6 +149,9 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 		return change, err
 	}
 	if running == nil {
+		if cfg.MigrateFrom != nil && e.pool.Load() != nil {
+			return change, errors.New("it cannot take over another pool's address and move keys in one step")
+		}
 		running = p.newPool(name, change.layout, next.config.Etcd)
 	}
 	next.pools, next.entrances = append(next.pools, running), append(next.entrances, e)

@@ -197,7 +197,7 @@ func (m *Member) step(parent context.Context) error {
 		return obstacle
 	}
 	if m.align(lease, record.Serving, s.state); !record.Serving {
-		return obstacle
+		return errors.Join(obstacle, m.resign(ctx, s, lease))
 	}
 	return errors.Join(obstacle, m.lead(parent, ctx, s, record, lease))
 }
@@ -214,6 +214,9 @@ func (m *Member) want(ctx context.Context, state State) (*topology.Plan, error) 
 		m.wanted = topology.Plan{}
 		if err := m.host.Prepare(ctx); err != nil {
 			return nil, err
+		}
+		if marker, err := m.host.Marker(ctx); marker != plan.String() {
+			return nil, errors.Join(errors.New("the first shard does not bear the migration's mark; it may be full"), err)
 		}
 		m.wanted, m.markedSince = plan, time.Now()
 	}
@@ -239,9 +242,6 @@ func (m *Member) lead(parent, ctx context.Context, s *snapshot, own proxyRecord,
 		return m.advance(ctx, s, s.state.Plan, Moving)
 	case s.state.Phase == Moving:
 		return m.tendSweep(parent, ctx, s, lease)
-	case s.sweeper == lease:
-		_, err := m.commit(ctx, s, clientv3.OpDelete(m.prefix+sweeperKey))
-		return err
 	}
-	return nil
+	return m.resign(ctx, s, lease)
 }

@@ -41,6 +41,7 @@ func (m *Member) isAligned() bool {
 func (m *Member) align(lease clientv3.LeaseID, serving bool, state State) {
 	m.mu.Lock()
 	was := m.aligned
+	serving = serving && m.host.Knows(state.Plan) // which a reload may have changed
 	m.aligned, m.state = serving && lease == m.leaseID, state
 	if !serving {
 		m.Permit.Revoke()
@@ -50,6 +51,9 @@ func (m *Member) align(lease clientv3.LeaseID, serving bool, state State) {
 		signal(m.renewNow)
 	}
 }
+
+// Suspend says that the host is about to route by something else than the fleet's state.
+func (m *Member) Suspend() { m.align(0, false, State{}) }
 
 // renew keeps the lease alive, and the permit with it.
 func (m *Member) renew(ctx context.Context) {

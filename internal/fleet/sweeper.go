@@ -46,6 +46,14 @@ func (m *Member) tendSweep(parent, ctx context.Context, s *snapshot, lease clien
 	return nil
 }
 
+// resign lets another proxy sweep, if this one does.
+func (m *Member) resign(ctx context.Context, s *snapshot, lease clientv3.LeaseID) (err error) {
+	if m.stopSweeping(); s.sweeper == lease {
+		_, err = m.commit(ctx, s, clientv3.OpDelete(m.prefix+sweeperKey))
+	}
+	return err
+}
+
 func (m *Member) startSweeping(parent context.Context, stateRevision int64) {
 	ctx, cancel := context.WithCancel(parent)
 	sw := &sweep{stateRevision: stateRevision, cancel: cancel, ended: make(chan struct{})}

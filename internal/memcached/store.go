@@ -36,7 +36,10 @@ func newStore(timeout time.Duration) *store {
 	return &store{timeout: timeout, controls: map[*topology.Shard]*control{}}
 }
 
-func (st *store) IsCache() bool { return true }
+func (st *store) Samples() bool { return false }
+
+// Settle has nothing to wait for: no shard moves an item by itself.
+func (st *store) Settle(context.Context) error { return nil }
 
 func (st *store) Close() {
 	for _, c := range st.controls {

@@ -21,12 +21,17 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
+// ErrFull is a shard's refusal of a write for want of memory.
+var ErrFull = errors.New("it is full")
+
 // A Store is one protocol's way of working on shards. One goroutine uses it.
 type Store interface {
 	// Present counts those of the keys that a shard has.
 	Present(ctx context.Context, shard *topology.Shard, db int, keys []string) (int, error)
 	// Move leaves none of the keys on from. A copy that to already has is kept.
 	Move(ctx context.Context, from, to *topology.Shard, db int, keys []string) error
+	// Settle waits for the end of any move that was given up on.
+	Settle(ctx context.Context) error
 	// Scan visits every key that the shard has throughout, a page at a time.
 	Scan(ctx context.Context, shard *topology.Shard, visit func(db int, keys []string) error) error
 	Count(ctx context.Context, shard *topology.Shard) (int64, error)
@@ -43,8 +48,8 @@ type Store interface {
 	Mark(ctx context.Context, shard *topology.Shard, text string) error
 	// Fence closes those connections to the shard whose names are to be shut out.
 	Fence(ctx context.Context, shard *topology.Shard, shutOut func(linkName string) bool) error
-	// IsCache says that shards may hold any keys at the start, and keep no marker for sure.
-	IsCache() bool
+	// Samples says that a Scan which ends early costs little.
+	Samples() bool
 	Close()
 }
 
@@ -139,6 +144,7 @@ func (m *Mover) Run(ctx context.Context) {
 		case <-ticker.C:
 		}
 	}
+	_ = m.store.Settle(context.WithoutCancel(ctx)) // a shard that is down runs nothing
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, j := range m.queue {
@@ -219,7 +225,7 @@ func (m *Mover) move(ctx context.Context, way leg, keys []string) error {
 	if err := way.to.Down(); err != nil {
 		return err
 	}
-	return m.alone(ctx, func() error {
+	return m.alone(ctx, []*topology.Shard{way.from}, func() error {
 		err := m.store.Move(ctx, way.from, way.to, way.db, keys)
 		if err == nil {
 			m.moved.Add(int64(present))
@@ -231,7 +237,10 @@ func (m *Mover) move(ctx context.Context, way leg, keys []string) error {
 func (m *Mover) hold(ctx context.Context, j *job) {
 	ctx, cancel := context.WithTimeout(ctx, m.layout.Config.Timeout)
 	defer cancel()
-	if err := m.alone(ctx, func() error {
+	if err := m.alone(ctx, m.layout.Sources(), func() error {
+		if err := m.store.Settle(ctx); err != nil {
+			return err
+		}
 		released := make(chan struct{})
 		j.hold(func() { close(released) }, nil)
 		<-released
@@ -241,11 +250,11 @@ func (m *Mover) hold(ctx context.Context, j *job) {
 	}
 }
 
-func (m *Mover) alone(ctx context.Context, work func() error) error {
+func (m *Mover) alone(ctx context.Context, sources []*topology.Shard, work func() error) error {
 	if m.permit == nil {
 		return work()
 	}
-	return locked(ctx, m.layout, m.store, func() error {
+	return locked(ctx, m.layout, m.store, sources, func() error {
 		if !m.permit.ValidAt(time.Now()) {
 			return topology.ErrUnsure
 		}
@@ -255,19 +264,23 @@ func (m *Mover) alone(ctx context.Context, work func() error) error {
 
 // locked runs work while no other proxy moves keys. One that dies with the lock holds
 // the others up for half the pool's timeout, which their requests outlast.
-func locked(ctx context.Context, layout *topology.Layout, store Store, work func() error) error {
-	shard := layout.Shards[layout.AnyUp()]
-	for {
-		ok, err := store.Lock(ctx, shard, layout.Config.Timeout/2)
-		if err != nil {
-			return err
+//
+// A flush deletes locks, so the sources of keys are locked as well as the first shard:
+// each then stays locked for as long as it has anything to move.
+func locked(ctx context.Context, layout *topology.Layout, store Store, sources []*topology.Shard, work func() error) error {
+	first := layout.Shards[layout.AnyUp()]
+	for i, shard := range append([]*topology.Shard{first}, sources...) {
+		for i == 0 || shard != first {
+			ok, err := store.Lock(ctx, shard, layout.Config.Timeout/2)
+			if err != nil {
+				return err
+			}
+			if ok {
+				defer func() { _ = store.Unlock(ctx, shard) }() // it expires anyway
+				break
+			}
+			time.Sleep(lockRetry)
 		}
-		if ok {
-			break
-		}
-		time.Sleep(lockRetry)
 	}
-	err := work()
-	_ = store.Unlock(ctx, shard) // it expires anyway
-	return err
+	return work()
 }

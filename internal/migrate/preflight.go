@@ -15,8 +15,7 @@ const sampleKeys = 10_000
 var errEnough = errors.New("enough keys")
 
 // Preflight finds what would go wrong with a layout's migration, before any key has
-// moved. If there is nothing, it marks the shards as being in that migration, which is
-// how a later run tells their keys from leftovers.
+// moved.
 func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFleet bool) error {
 	plan := layout.Plan()
 	byName, byIdentity := map[string]*topology.Shard{}, map[string]*topology.Shard{}
@@ -30,26 +29,44 @@ func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFlee
 		}
 		byName[shard.Name], byIdentity[identity] = shard, shard
 	}
+	resumed, err := HasBegun(ctx, layout, store)
+	if err != nil {
+		return err
+	}
 	for _, shard := range layout.Shards {
-		marker, err := store.Marker(ctx, shard)
-		if resumed := marker == plan.String() || marker == plan.Reversed().String(); err == nil && !resumed && !store.IsCache() {
-			err = checkLeftovers(ctx, layout, store, shard)
-		}
-		if err != nil {
-			return shardError(shard, err)
+		if !resumed && (store.Samples() || !slices.Contains(layout.Sources(), shard)) {
+			if err := checkLeftovers(ctx, layout, store, shard); err != nil {
+				return shardError(shard, err)
+			}
 		}
 	}
 	for _, flow := range topology.Flows(layout.For(topology.Plan{To: plan.From}), layout) {
 		rehearse := func() error { return store.Rehearse(ctx, byName[flow.From], byName[flow.To]) }
 		if inFleet {
 			alone := rehearse
-			rehearse = func() error { return locked(ctx, layout, store, alone) }
+			rehearse = func() error { return locked(ctx, layout, store, nil, alone) }
 		}
-		if err := rehearse(); err != nil {
+		if err := rehearse(); err != nil && (!resumed || !errors.Is(err, ErrFull)) {
 			return fmt.Errorf("shard %s cannot move keys to shard %s: %s", flow.From, flow.To, topology.Cause(err))
 		}
 	}
-	return Mark(ctx, layout, store, plan.String())
+	return nil
+}
+
+// HasBegun reports whether any shard bears the mark of a layout's plan or of its reverse.
+// A new shard need not answer, since the earlier ones were marked with it.
+func HasBegun(ctx context.Context, layout *topology.Layout, store Store) (bool, error) {
+	var failure error
+	for _, shard := range layout.Shards {
+		marker, err := store.Marker(ctx, shard)
+		if plan := layout.Plan(); marker == plan.String() || marker == plan.Reversed().String() {
+			return true, nil
+		}
+		if err != nil && slices.Contains(layout.Sources(), shard) {
+			failure = shardError(shard, err)
+		}
+	}
+	return false, failure
 }
 
 func shardError(shard *topology.Shard, err error) error {
@@ -62,7 +79,7 @@ func checkLeftovers(ctx context.Context, layout *topology.Layout, store Store, s
 	err := store.Scan(ctx, shard, func(db int, keys []string) error {
 		for _, key := range keys {
 			if from, to := layout.Route(db, []byte(key)); isNew {
-				return errors.New("it is new to the pool and already holds keys; empty it first")
+				return errors.New("it is new to the pool and already holds keys; empty it, unless a migration has put them there")
 			} else if from != shard && to == shard {
 				return errors.New("it holds keys that the earlier layout places elsewhere; check migrate_from, or delete them")
 			}
@@ -78,12 +95,19 @@ func checkLeftovers(ctx context.Context, layout *topology.Layout, store Store, s
 	return err
 }
 
-// Mark leaves text on each of a layout's shards. The empty text removes it.
-func Mark(ctx context.Context, layout *topology.Layout, store Store, text string) (err error) {
+// Mark leaves a layout's plan on its shards, which is how a later run tells their keys from
+// leftovers. A shard may be too full for it, so long as another bears it.
+func Mark(ctx context.Context, layout *topology.Layout, store Store) error {
+	var full error
 	for _, shard := range layout.Shards {
-		if failure := store.Mark(ctx, shard, text); failure != nil {
-			err = errors.Join(err, shardError(shard, failure))
+		if err := store.Mark(ctx, shard, layout.Plan().String()); errors.Is(err, ErrFull) {
+			full = shardError(shard, err)
+		} else if err != nil {
+			return shardError(shard, err)
 		}
 	}
-	return err
+	if begun, err := HasBegun(ctx, layout, store); !begun {
+		return errors.Join(errors.New("no shard has kept the migration's mark"), full, err)
+	}
+	return nil
 }

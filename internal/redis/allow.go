@@ -35,8 +35,6 @@ func (r *request) passOn() {
 	switch {
 	case r.cmd.Name == "debug" && len(r.args) == 3 && slices.ContainsFunc(keyedDebug, is):
 		r.sendTo(r.locate(r.args[2]))
-	case r.cmd.Name == "swapdb" && r.client.Layout.Mover != nil:
-		r.refuseBecause("keys are moving between shards")
 	case r.cmd.Name == "swapdb" && r.client.Layout.HasDatabasePins():
 		r.refuseBecause("pins put the databases on different shards")
 	case r.cmd.reported:

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
+	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -92,5 +94,9 @@ func refusal(command string, reply resp.Value) error {
 	if !reply.IsError() {
 		return nil
 	}
-	return fmt.Errorf("it answered %s with: %.200s", command, reply.Text())
+	err := fmt.Errorf("it answered %s with: %.200s", command, reply.Text())
+	if bytes.Contains(reply, []byte("OOM command not allowed")) {
+		return fmt.Errorf("%w: %w", migrate.ErrFull, err)
+	}
+	return err
 }

@@ -3,6 +3,7 @@ package redis
 import (
 	"slices"
 
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -30,11 +31,24 @@ func (s *session) passesGate(cmd *command, args [][]byte, following []byte) (ok 
 	case s.tx != nil:
 		return true, nil
 	}
+	if i := slices.IndexFunc(commands, upsetsMigration); i >= 0 {
+		text := "ERR ringproxy does not run '" + commands[i].cmd.Name + "' while keys move between shards"
+		return true, &relay.Failure{Reason: metrics.Refused, Reply: resp.AppendError(nil, text)}
+	}
 	if s.anyAway(s.movingKeys(commands)) {
 		s.client.Await(s.movingKeys(append(slices.Clip(commands), s.upcoming(following)...)))
 		return false, nil
 	}
 	return !slices.ContainsFunc(commands, func(q queued) bool { return slices.Contains(aboutAllKeys, q.cmd.Name) }) || s.client.Still(), nil
+}
+
+// upsetsMigration picks the commands that would mislead the sweep or erase the marker.
+func upsetsMigration(q queued) bool {
+	switch q.cmd.Name {
+	case "swapdb", "function|flush", "function|restore":
+		return true
+	}
+	return q.cmd.Name == "function|delete" && resp.Is(q.Args[2], markerLibrary)
 }
 
 func (r *request) failAtGate(failure *relay.Failure) {

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"slices"
 	"strconv"
@@ -33,7 +34,7 @@ type store struct {
 	linkName string
 	token    string
 	controls map[*topology.Shard]*control
-	doubted  map[*topology.Shard]bool
+	doubted  map[*topology.Shard]*topology.Shard // targets of moves that were given up on, and their sources
 }
 
 // NewStore returns a store whose requests each have the timeout, and whose connections
@@ -45,11 +46,11 @@ func (s *Service) NewStore(timeout time.Duration, linkName string) migrate.Store
 func (s *Service) newStore(timeout time.Duration, linkName string) *store {
 	return &store{
 		service: s, timeout: timeout, linkName: linkName, token: rand.Text(),
-		controls: map[*topology.Shard]*control{}, doubted: map[*topology.Shard]bool{},
+		controls: map[*topology.Shard]*control{}, doubted: map[*topology.Shard]*topology.Shard{},
 	}
 }
 
-func (st *store) IsCache() bool { return false }
+func (st *store) Samples() bool { return true }
 
 func (st *store) Close() {
 	for _, c := range st.controls {
@@ -104,12 +105,8 @@ func (st *store) Move(ctx context.Context, from, to *topology.Shard, db int, key
 	if err != nil {
 		return errors.New("MIGRATE cannot send to a unix socket; give the shard a TCP address")
 	}
-	if st.doubted[to] {
-		if _, err := st.demand(ctx, to, 0, "PING"); err != nil {
-			return err
-		}
-		time.Sleep(doubtPause)
-		delete(st.doubted, to)
+	if err := st.settle(ctx, []*topology.Shard{to}); err != nil {
+		return err
 	}
 	// The source serves nobody while it waits, so it gives up before its clients would.
 	command := []string{"MIGRATE", host, port, "", strconv.Itoa(db), strconv.FormatInt(st.timeout.Milliseconds()/2+1, 10)}
@@ -121,7 +118,7 @@ func (st *store) Move(ctx context.Context, from, to *topology.Shard, db int, key
 	reply, err := st.ask(ctx, from, db, slices.Concat(command, []string{"KEYS"}, keys)...)
 	switch text := reply.String(); {
 	case err != nil || reply.HasCode("IOERR"):
-		st.doubted[to] = true
+		st.doubted[to] = from
 	case !reply.IsError():
 	case strings.Contains(text, "unknown command"): // which goes on to quote the password
 		return errors.New("MIGRATE is not available")
@@ -135,6 +132,31 @@ func (st *store) Move(ctx context.Context, from, to *topology.Shard, db int, key
 		return errors.Join(st.Move(ctx, from, to, db, keys[:half]), st.Move(ctx, from, to, db, keys[half:]))
 	}
 	return errors.Join(err, refusal("MIGRATE", reply))
+}
+
+func (st *store) Settle(ctx context.Context) error {
+	return st.settle(ctx, slices.Collect(maps.Keys(st.doubted)))
+}
+
+func (st *store) settle(ctx context.Context, targets []*topology.Shard) error {
+	for _, to := range targets {
+		if from := st.doubted[to]; from != nil {
+			_, _ = st.ask(ctx, from, 0, "PING") // a source that is down sends nothing more
+			if _, err := st.demand(ctx, to, 0, "PING"); err != nil {
+				return err
+			}
+			time.Sleep(doubtPause)
+			delete(st.doubted, to)
+		}
+	}
+	return nil
+}
+
+// setOwn sets one of the proxy's own keys, even on a full shard, unless it exists.
+func (st *store) setOwn(ctx context.Context, shard *topology.Shard, key string, ttl time.Duration) (bool, error) {
+	reply, err := st.demand(ctx, shard, st.lastDB(), "EVAL", "#!lua flags=allow-oom\nreturn redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ARGV[2])",
+		"1", key, st.token, strconv.FormatInt(ttl.Milliseconds()+1, 10))
+	return err == nil && !reply.IsNull(), err
 }
 
 func (st *store) keyspace(ctx context.Context, shard *topology.Shard) (keysByDB map[int]int64, err error) {
@@ -189,8 +211,7 @@ func (st *store) Scan(ctx context.Context, shard *topology.Shard, visit func(db 
 }
 
 func (st *store) Lock(ctx context.Context, shard *topology.Shard, ttl time.Duration) (bool, error) {
-	reply, err := st.demand(ctx, shard, st.lastDB(), "SET", lockKey, st.token, "NX", "PX", strconv.FormatInt(ttl.Milliseconds()+1, 10))
-	return err == nil && !reply.IsNull(), err
+	return st.setOwn(ctx, shard, lockKey, ttl)
 }
 
 func (st *store) Unlock(ctx context.Context, shard *topology.Shard) error {
@@ -206,7 +227,7 @@ func (st *store) Identify(ctx context.Context, shard *topology.Shard) (string, e
 
 func (st *store) Rehearse(ctx context.Context, from, to *topology.Shard) error {
 	key, db := ownKeyPrefix+rand.Text(), st.lastDB()
-	if _, err := st.demand(ctx, from, db, "SET", key, "rehearsal", "PX", "60000"); err != nil {
+	if _, err := st.setOwn(ctx, from, key, time.Minute); err != nil {
 		return err
 	}
 	err := st.Move(ctx, from, to, db, []string{key})

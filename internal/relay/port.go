@@ -95,7 +95,8 @@ func (c *Client) SharedLink(shard int) (*Link, *Failure) { return c.ports[shard]
 // to use. Requests on it are not ordered against those on the client's path.
 func (c *Client) ReplicaLink(shard int) *Link {
 	replica := c.Layout.Shards[shard].Replica
-	if replica == nil || !replica.Up() {
+	// A key that has just moved may not have reached its new owner's replica.
+	if replica == nil || !replica.Up() || c.Layout.Mover != nil {
 		return nil
 	}
 	l, _ := c.worker.port(replica, c.mode).sharedLink()
