@@ -37,7 +37,7 @@ func (p *pool) enter(state fleet.State) error {
 		old.moving.stop()
 		layout := base.For(state.Plan)
 		if next.base, next.mover, next.moving = base, nil, nil; state.From != "" {
-			mover := migrate.NewMover(layout, p.newStore(), p.permit, &p.moved)
+			mover := migrate.NewMover(layout, p.newStore, p.permit, &p.moved)
 			layout.Mover, next.mover, next.moving = mover, mover, p.spawn(mover.Run)
 		}
 		next.drained = p.route(layout)
@@ -237,7 +237,7 @@ func (p *pool) Fence(ctx context.Context, shutOut func(string) bool) error {
 
 func (p *pool) Sweep(ctx context.Context) error {
 	if mover := p.stage.Load().mover; mover != nil {
-		return mover.Sweep(ctx, p.newStore(), &p.meter, p.log)
+		return mover.Sweep(ctx, &p.meter, p.log)
 	}
 	return topology.ErrRetired
 }

@@ -4,9 +4,9 @@
 // Clients' commands run only on a key's new owner, and only once the key has left its
 // earlier one. So if both have a copy, the new owner's is never the older.
 //
-// One goroutine, in Mover.Run, does all of a proxy's moving, and in a fleet takes a
+// One goroutine, in Mover.Run, directs all of a proxy's moving, and in a fleet takes a
 // lock for it. A Redis that sends a key waits for the receiver, so two that sent to
-// each other at once would both stall.
+// each other at once would both stall: shards send together only if none also receives.
 package migrate
 
 import (
@@ -62,10 +62,12 @@ const (
 // A Mover is the topology.Mover of one layout. It takes requests from the start, and
 // acts on them once it is opened.
 type Mover struct {
-	layout *topology.Layout
-	store  Store
-	permit *topology.Permit // nil outside a fleet
-	moved  *atomic.Int64
+	layout   *topology.Layout
+	newStore func() Store
+	stores   map[*topology.Shard]Store // by source
+	permit   *topology.Permit          // nil outside a fleet
+	moved    *atomic.Int64
+	unlocked time.Time
 
 	mu      sync.Mutex
 	queue   []*job
@@ -89,12 +91,16 @@ func (j *job) fail(err error) {
 	}
 }
 
-// NewMover returns a mover that adds the keys it moves to moved, and closes the store.
-func NewMover(layout *topology.Layout, store Store, permit *topology.Permit, moved *atomic.Int64) *Mover {
-	return &Mover{
-		layout: layout, store: store, permit: permit, moved: moved,
+// NewMover returns a mover that adds the keys it moves to moved.
+func NewMover(layout *topology.Layout, newStore func() Store, permit *topology.Permit, moved *atomic.Int64) *Mover {
+	m := &Mover{
+		layout: layout, newStore: newStore, stores: map[*topology.Shard]Store{}, permit: permit, moved: moved,
 		closed: errors.New("not every proxy has stopped using the earlier layout"), wake: make(chan struct{}, 1),
 	}
+	for _, shard := range layout.Sources() {
+		m.stores[shard] = newStore()
+	}
+	return m
 }
 
 // SetClosed opens the mover if why is nil. Requests wait for that up to the pool's timeout.
@@ -133,7 +139,6 @@ func (m *Mover) add(j *job) {
 // Run serves requests until ctx ends. It finishes the move that it has begun, so no key
 // is in flight when it returns.
 func (m *Mover) Run(ctx context.Context) {
-	defer m.store.Close()
 	ticker := time.NewTicker(100 * time.Millisecond)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
@@ -144,7 +149,10 @@ func (m *Mover) Run(ctx context.Context) {
 		case <-ticker.C:
 		}
 	}
-	_ = m.store.Settle(context.WithoutCancel(ctx)) // a shard that is down runs nothing
+	for _, store := range m.stores {
+		_ = store.Settle(context.WithoutCancel(ctx)) // a shard that is down runs nothing
+		store.Close()
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, j := range m.queue {
@@ -186,16 +194,7 @@ func (m *Mover) serve(ctx context.Context, jobs []*job) {
 			legs[way] = append(legs[way], key.Name)
 		}
 	}
-	failed := map[leg]error{}
-	for way, keys := range legs {
-		slices.Sort(keys) // MIGRATE would send a key twice
-		for batch := range slices.Chunk(slices.Compact(keys), batchKeys) {
-			if err := m.move(ctx, way, batch); err != nil {
-				failed[way] = fmt.Errorf("from shard '%s' to '%s': %s", way.from.Name, way.to.Name, topology.Cause(err))
-				break
-			}
-		}
-	}
+	failed := m.moveAll(ctx, legs)
 	for _, j := range jobs {
 		var err error
 		for i := 0; len(failed) > 0 && err == nil && i < len(j.keys); i++ {
@@ -212,13 +211,53 @@ func (m *Mover) serve(ctx context.Context, jobs []*job) {
 	}
 }
 
+func (m *Mover) moveAll(ctx context.Context, legs map[leg][]string) map[leg]error {
+	bySource, together := map[*topology.Shard][]leg{}, m.permit == nil
+	for way := range legs {
+		bySource[way.from] = append(bySource[way.from], way)
+	}
+	for way := range legs {
+		together = together && bySource[way.to] == nil
+	}
+	var mu sync.Mutex
+	var sending sync.WaitGroup
+	failed := map[leg]error{}
+	for _, ways := range bySource {
+		sending.Go(func() {
+			for _, way := range ways {
+				if err := m.moveLeg(ctx, way, legs[way]); err != nil {
+					mu.Lock()
+					failed[way] = fmt.Errorf("from shard '%s' to '%s': %s", way.from.Name, way.to.Name, topology.Cause(err))
+					mu.Unlock()
+				}
+			}
+		})
+		if !together {
+			sending.Wait()
+		}
+	}
+	sending.Wait()
+	return failed
+}
+
+func (m *Mover) moveLeg(ctx context.Context, way leg, keys []string) error {
+	slices.Sort(keys) // MIGRATE would send a key twice
+	for batch := range slices.Chunk(slices.Compact(keys), batchKeys) {
+		if err := m.move(ctx, way, batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (m *Mover) move(ctx context.Context, way leg, keys []string) error {
 	if err := way.from.Down(); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, m.layout.Config.Timeout)
 	defer cancel()
-	present, err := m.store.Present(ctx, way.from, way.db, keys)
+	store := m.stores[way.from]
+	present, err := store.Present(ctx, way.from, way.db, keys)
 	if present == 0 {
 		return err
 	}
@@ -226,7 +265,7 @@ func (m *Mover) move(ctx context.Context, way leg, keys []string) error {
 		return err
 	}
 	return m.alone(ctx, []*topology.Shard{way.from}, func() error {
-		err := m.store.Move(ctx, way.from, way.to, way.db, keys)
+		err := store.Move(ctx, way.from, way.to, way.db, keys)
 		if err == nil {
 			m.moved.Add(int64(present))
 		}
@@ -238,8 +277,10 @@ func (m *Mover) hold(ctx context.Context, j *job) {
 	ctx, cancel := context.WithTimeout(ctx, m.layout.Config.Timeout)
 	defer cancel()
 	if err := m.alone(ctx, m.layout.Sources(), func() error {
-		if err := m.store.Settle(ctx); err != nil {
-			return err
+		for _, store := range m.stores {
+			if err := store.Settle(ctx); err != nil {
+				return err
+			}
 		}
 		released := make(chan struct{})
 		j.hold(func() { close(released) }, nil)
@@ -254,7 +295,10 @@ func (m *Mover) alone(ctx context.Context, sources []*topology.Shard, work func(
 	if m.permit == nil {
 		return work()
 	}
-	return locked(ctx, m.layout, m.store, sources, func() error {
+	// Other proxies get their turn at the lock.
+	time.Sleep(2*lockRetry - time.Since(m.unlocked))
+	defer func() { m.unlocked = time.Now() }()
+	return locked(ctx, m.layout, m.stores[sources[0]], sources, func() error {
 		if !m.permit.ValidAt(time.Now()) {
 			return topology.ErrUnsure
 		}

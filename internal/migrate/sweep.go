@@ -7,14 +7,20 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
 	sweepRetry  = time.Second
 	logInterval = 10 * time.Second
-	// fleetRest after each batch lets other proxies take the lock.
-	fleetRest = 2 * lockRetry
+	// shardsAtOnce lets one shard's scan overlap another's move.
+	shardsAtOnce = 4
+	// A client's key waits behind the sweep's, so batches are small. Several are queued
+	// for each shard, so that none sits out a turn of the mover.
+	sweepKeys     = batchKeys / 2
+	batchesAtOnce = 4
 )
 
 // Progress is how far a sweep has come.
@@ -51,58 +57,111 @@ func (m *Meter) Set(p Progress) {
 
 type sweep struct {
 	*Mover
-	scanner Store
-	meter   *Meter
-	log     *slog.Logger
-	Progress
+	meter *Meter
+	log   *slog.Logger
+
+	mu                 sync.Mutex
+	progress           Progress
+	problems           map[*topology.Shard]string
 	began, logged, due time.Time
 }
 
 // Sweep moves every key that clients have not asked for, and returns nil when none is
 // left. One scan of each shard is enough, since nothing writes such a key any more. It
-// waits out any problem, and closes the scanner.
-func (m *Mover) Sweep(ctx context.Context, scanner Store, meter *Meter, log *slog.Logger) error {
-	defer scanner.Close()
-	s := &sweep{Mover: m, scanner: scanner, meter: meter, log: log, began: time.Now(), logged: time.Now()}
-	for _, shard := range m.layout.Sources() {
-		if err := s.persist(ctx, func() error {
-			n, err := scanner.Count(ctx, shard)
-			s.Total += n
-			return err
-		}); err != nil {
-			return err
-		}
+// waits out any problem.
+func (m *Mover) Sweep(ctx context.Context, meter *Meter, log *slog.Logger) error {
+	s := &sweep{Mover: m, meter: meter, log: log, problems: map[*topology.Shard]string{}, began: time.Now(), logged: time.Now()}
+	if err := s.eachSource(ctx, s.count); err != nil {
+		return err
 	}
-	for _, shard := range m.layout.Sources() {
-		before := s.Scanned
-		if err := s.persist(ctx, func() error {
-			s.Scanned = before
-			return scanner.Scan(ctx, shard, func(db int, keys []string) error { return s.page(ctx, shard, db, keys) })
-		}); err != nil {
-			return err
-		}
+	if err := s.eachSource(ctx, s.scan); err != nil {
+		return err
 	}
-	s.Total = s.Scanned
-	s.report()
+	s.update(func(p *Progress) { p.Total = p.Scanned })
 	return nil
 }
 
+func (s *sweep) eachSource(ctx context.Context, work func(context.Context, Store, *topology.Shard) error) error {
+	var group errgroup.Group
+	group.SetLimit(shardsAtOnce)
+	for _, shard := range s.layout.Sources() {
+		group.Go(func() error {
+			store := s.newStore()
+			defer store.Close()
+			return s.persist(ctx, shard, func() error { return work(ctx, store, shard) })
+		})
+	}
+	return group.Wait()
+}
+
+func (s *sweep) count(ctx context.Context, store Store, shard *topology.Shard) error {
+	n, err := store.Count(ctx, shard)
+	s.update(func(p *Progress) { p.Total += n })
+	return err
+}
+
+// scan lists the next batch while the last is moving.
+func (s *sweep) scan(ctx context.Context, store Store, shard *topology.Shard) error {
+	var group errgroup.Group
+	batches := make(chan []topology.Key, 1)
+	for range batchesAtOnce {
+		group.Go(func() (err error) {
+			for keys := range batches {
+				if err == nil {
+					err = s.moveBatch(ctx, shard, keys)
+				}
+			}
+			return err
+		})
+	}
+	size := min(sweepKeys, max(1, s.layout.Config.MigrateFrom.KeysPerSecond/10))
+	var scanned int64
+	var batch []topology.Key
+	err := store.Scan(ctx, shard, func(db int, names []string) error {
+		for _, name := range names {
+			if s.layout.Leaves(shard, db, []byte(name)) {
+				batch = append(batch, topology.Key{DB: db, Name: name})
+			}
+			if len(batch) == size {
+				batches <- batch
+				batch = nil
+			}
+		}
+		scanned += int64(len(names))
+		s.update(func(p *Progress) { p.Scanned += int64(len(names)) })
+		return ctx.Err()
+	})
+	if err == nil && batch != nil {
+		batches <- batch
+	}
+	close(batches)
+	if err = errors.Join(err, group.Wait()); err != nil {
+		s.update(func(p *Progress) { p.Scanned -= scanned })
+	}
+	return err
+}
+
 // persist tries until work succeeds or the sweep must end.
-func (s *sweep) persist(ctx context.Context, work func() error) error {
+func (s *sweep) persist(ctx context.Context, shard *topology.Shard, work func() error) error {
 	for {
 		err := work()
-		if err == nil && s.Problem != "" {
-			s.Problem = ""
-			s.log.Info("the sweep goes on")
-		}
-		if err == nil || ctx.Err() != nil || errors.Is(err, topology.ErrRetired) {
+		if ctx.Err() != nil || errors.Is(err, topology.ErrRetired) {
 			return errors.Join(err, ctx.Err())
 		}
-		if s.Problem == "" {
-			s.log.Warn("the sweep is paused", "error", err)
+		s.update(func(*Progress) {
+			_, was := s.problems[shard]
+			if delete(s.problems, shard); err != nil {
+				s.problems[shard] = topology.Cause(err)
+			}
+			if err != nil && !was {
+				s.log.Warn("the sweep is paused", "shard", shard.Name, "error", err)
+			} else if err == nil && was {
+				s.log.Info("the sweep goes on", "shard", shard.Name)
+			}
+		})
+		if err == nil {
+			return nil
 		}
-		s.Problem = topology.Cause(err)
-		s.report()
 		rest(ctx, sweepRetry)
 	}
 }
@@ -116,46 +175,48 @@ func rest(ctx context.Context, d time.Duration) {
 	}
 }
 
-func (s *sweep) page(ctx context.Context, shard *topology.Shard, db int, names []string) error {
-	rate := s.layout.Config.MigrateFrom.KeysPerSecond
-	size := min(batchKeys, max(1, rate/10))
-	var keys []topology.Key
-	for i, name := range names {
-		if from, to := s.layout.Route(db, []byte(name)); from == shard && to != shard {
-			keys = append(keys, topology.Key{DB: db, Name: name})
+func (s *sweep) moveBatch(ctx context.Context, shard *topology.Shard, keys []topology.Key) error {
+	rest(ctx, s.reserve(time.Duration(len(keys))*time.Second/time.Duration(s.layout.Config.MigrateFrom.KeysPerSecond)))
+	return s.persist(ctx, shard, func() error {
+		done := make(chan error, 1)
+		s.Move(keys, func(err error) { done <- err })
+		err := <-done
+		if err == nil {
+			s.update(func(p *Progress) { p.Moved += int64(len(keys)) })
 		}
-		if s.Scanned++; len(keys) < size && (i < len(names)-1 || len(keys) == 0) {
-			continue
-		}
-		if err := s.persist(ctx, func() error {
-			done := make(chan error, 1)
-			s.Move(keys, func(err error) { done <- err })
-			return <-done
-		}); err != nil {
-			return err
-		}
-		s.Moved += int64(len(keys))
-		s.report()
-		if s.due = s.due.Add(time.Duration(len(keys)) * time.Second / time.Duration(rate)); time.Since(s.due) > 100*time.Millisecond {
-			s.due = time.Now() // time spent otherwise earns no burst
-		}
-		if rest(ctx, time.Until(s.due)); s.permit != nil {
-			rest(ctx, fleetRest)
-		}
-		keys = nil
-	}
-	s.report()
-	return ctx.Err()
+		return err
+	})
 }
 
-func (s *sweep) report() {
-	elapsed := time.Since(s.began).Seconds()
-	s.Total = max(s.Total, s.Scanned)
-	s.KeysPerSecond, s.SecondsLeft = float64(s.Moved)/max(elapsed, 1e-3), elapsed*float64(s.Total-s.Scanned)/float64(max(s.Scanned, 1))
-	s.meter.Set(s.Progress)
+// reserve takes a batch's share of the rate, and returns how long it must wait for that.
+func (s *sweep) reserve(share time.Duration) time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if time.Since(s.due) > 100*time.Millisecond {
+		s.due = time.Now() // time spent otherwise earns no burst
+	}
+	wait := time.Until(s.due)
+	s.due = s.due.Add(share)
+	return wait
+}
+
+func (s *sweep) update(change func(*Progress)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p, elapsed := &s.progress, time.Since(s.began).Seconds()
+	change(p)
+	p.Total, p.Problem = max(p.Total, p.Scanned), ""
+	for _, problem := range s.problems {
+		p.Problem = max(p.Problem, problem)
+	}
+	p.KeysPerSecond = float64(p.Moved) / max(elapsed, 1e-3)
+	if p.Scanned > 0 {
+		p.SecondsLeft = elapsed * float64(p.Total-p.Scanned) / float64(p.Scanned)
+	}
+	s.meter.Set(*p)
 	if time.Since(s.logged) >= logInterval {
 		s.logged = time.Now()
-		s.log.Info("keys are moving", "scanned", s.Scanned, "of", s.Total, "moved", s.Moved,
-			"per_second", int(s.KeysPerSecond), "seconds_left", int(s.SecondsLeft))
+		s.log.Info("keys are moving", "scanned", p.Scanned, "of", p.Total, "moved", p.Moved,
+			"per_second", int(p.KeysPerSecond), "seconds_left", int(p.SecondsLeft))
 	}
 }

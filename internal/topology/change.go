@@ -77,6 +77,11 @@ func (l *Layout) Route(db int, key []byte) (from, to *Shard) {
 	return l.from.owner(db, key), l.to.owner(db, key)
 }
 
+// Leaves reports whether a key is to move away from a shard.
+func (l *Layout) Leaves(shard *Shard, db int, key []byte) bool {
+	return l.to.owner(db, key) != shard && l.from.owner(db, key) == shard
+}
+
 // Sources returns the shards of the earlier placement.
 func (l *Layout) Sources() []*Shard { return l.from.shards }
 
