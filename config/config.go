@@ -17,8 +17,10 @@ const (
 	DefaultAdmin = "127.0.0.1:9380"
 	// Off turns off the admin port as Admin.Listen, and hash tags as Ring.HashTag.
 	Off = "off"
+)
 
-	// Redis and Memcached are the protocols.
+// The protocols.
+const (
 	Redis     = "redis"
 	Memcached = "memcached"
 )

@@ -175,22 +175,27 @@ func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client
 				t.Fatalf("%s got %q", s.id, reply)
 			}
 		}
-		for i, a := range s.accesses {
-			switch {
-			case a.write && (!reply.IsError() || reply.HasCode("SHARDLOST")):
-				h.add(client, a, called, !reply.IsError())
-			case reply.IsError():
-			case len(s.accesses) > 1:
-				h.add(client, access{key: a.key, value: reply.At(i).String()}, called, true)
-			default:
-				h.add(client, access{key: a.key, value: reply.String()}, called, true)
-			}
-		}
+		h.note(client, s.accesses, reply, called)
 	}
 	if err != nil {
 		return hungUp
 	}
 	return failed
+}
+
+// note adds what a command's reply says of its accesses.
+func (h *history) note(client int, accesses []access, reply resp.Value, called int64) {
+	for i, a := range accesses {
+		switch {
+		case a.write && (!reply.IsError() || reply.HasCode("SHARDLOST")):
+			h.add(client, a, called, !reply.IsError())
+		case reply.IsError():
+		case len(accesses) > 1:
+			h.add(client, access{key: a.key, value: reply.At(i).String()}, called, true)
+		default:
+			h.add(client, access{key: a.key, value: reply.String()}, called, true)
+		}
+	}
 }
 
 func TestChaos(t *testing.T) {

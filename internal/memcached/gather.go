@@ -114,7 +114,8 @@ func (s *session) retrieve(r *mcwire.Request, call *relay.Call) {
 	} else {
 		g.order = append(g.order, w.split.Order...)
 		for _, piece := range w.split.Pieces {
-			wire := append(w.wire, r.Wire...)
+			wire := w.wire
+			wire = append(wire, r.Wire...)
 			for i := range w.split.KeysOf(piece) {
 				wire = append(append(wire, ' '), r.Keys[i]...)
 			}
