@@ -19,12 +19,15 @@ CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHO
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o bin/ringproxy .
 
-# Every test, with the race detector; the end-to-end ones on both drivers.
+# The end-to-end tests in which the driver plays a part.
+SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|BulkLoad|LargeValues|Socket|TLS|Whole|Descriptors|DoesNotRead
+
+# Every test, with the race detector, and those on the portable driver too.
 test:
 	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
 		nutcracker:nutcracker prometheus:prometheus promtool:prometheus etcd:etcd-server
 	TEST_REQUIRE_SERVERS=1 go test -race ./...
-	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short ./e2e
+	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short -run '$(SOCKET_TESTS)' ./e2e
 
 # The chaos test, for SOAK.
 soak:
