@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -106,10 +107,11 @@ func (p *pool) planInEffect(ctx context.Context) topology.Plan {
 }
 
 func (p *pool) preflight(ctx context.Context, layout *topology.Layout) error {
-	if mover := p.stage.Load().mover; mover != nil && p.member == nil && layout != p.base.Load() {
-		// A rehearsal must not meet a key going the other way.
+	if now := p.stage.Load(); now.Phase == fleet.Moving && now.drained && p.member == nil && layout != p.base.Load() {
+		// A rehearsal must not meet a key going the other way. A mover that is not open yet
+		// moves none, and would grant no hold until this reload had ended.
 		held := make(chan func(), 1)
-		mover.Hold(func(release func(), _ error) { held <- release })
+		now.mover.Hold(func(release func(), _ error) { held <- release })
 		if release := <-held; release != nil {
 			defer release()
 		}
@@ -142,7 +144,10 @@ func (p *pool) resume(checked bool) {
 	case state.From == "" || isDone:
 		state = fleet.State{Plan: topology.Plan{To: state.To}, Phase: fleet.Stable}
 	case p.member == nil:
-		p.meter.Set(migrate.Progress{})
+		if p.meter.Set(migrate.Progress{}); now.Plan == state.Plan {
+			state = now.State
+			state.Phase = cmp.Or(state.Phase, fleet.Preparing)
+		}
 		defer func() {
 			p.driver = p.spawn(func(ctx context.Context) { p.migrateAlone(ctx, state.Plan, checked, now.State) })
 		}()
