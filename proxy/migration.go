@@ -149,7 +149,7 @@ func (p *pool) resume(checked bool) {
 			state.Phase = cmp.Or(state.Phase, fleet.Preparing)
 		}
 		defer func() {
-			p.driver = p.spawn(func(ctx context.Context) { p.migrateAlone(ctx, state.Plan, checked, now.State) })
+			p.driver = p.spawn(func(ctx context.Context) { p.migrateAlone(ctx, state, checked) })
 		}()
 	}
 	if err := p.enter(state); err != nil && p.proxy.running.Err() == nil {
@@ -161,7 +161,8 @@ func (p *pool) resume(checked bool) {
 }
 
 // migrateAlone takes a proxy that has no fleet through its file's plan.
-func (p *pool) migrateAlone(ctx context.Context, plan topology.Plan, checked bool, before fleet.State) {
+func (p *pool) migrateAlone(ctx context.Context, entered fleet.State, checked bool) {
+	plan := entered.Plan
 	retry := func(step func() error) bool {
 		for err := step(); err != nil && ctx.Err() == nil; err = step() {
 			p.log.Warn("keys cannot be moved yet", "error", err)
@@ -175,7 +176,7 @@ func (p *pool) migrateAlone(ctx context.Context, plan topology.Plan, checked boo
 	}
 	_ = retry(func() error {
 		switch {
-		case before.Plan == plan && before.Phase == fleet.Moving:
+		case entered.Phase == fleet.Moving:
 			return nil
 		case checked:
 			return p.mark(ctx, p.base.Load())
@@ -265,7 +266,7 @@ func (p *pool) unmark(layout *topology.Layout) {
 	store := p.newStore()
 	defer store.Close()
 	for _, shard := range layout.Shards {
-		// A mark that is left does no harm, and another proxy's newer one must stay.
+		// The mark of another proxy's newer plan must stay.
 		if marker, _ := store.Marker(ctx, shard); marker == layout.Plan().String() {
 			_ = store.Mark(ctx, shard, "")
 		}
