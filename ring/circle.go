@@ -3,6 +3,7 @@ package ring
 import (
 	"cmp"
 	"iter"
+	"math"
 	"math/bits"
 	"slices"
 	"strconv"
@@ -19,6 +20,10 @@ type circle struct {
 	span   float64  // the number of possible hashes
 	first  []uint32 // first[b] is the first point in bucket b or a later one
 	shift  uint
+	// sole has finer buckets. Most lie within one shard's arc, and hold its index plus one.
+	// That answers most lookups with one cache miss in place of three.
+	sole      []uint8
+	soleShift uint
 }
 
 type point struct {
@@ -54,6 +59,7 @@ func circleOf(points []point, span float64, order func(a, b int32) int) *circle 
 		c.points[i], c.owners[i] = p.hash, p.owner
 	}
 	c.index()
+	c.indexSoleOwners()
 	return c
 }
 
@@ -69,6 +75,24 @@ func (c *circle) index() {
 			next++
 		}
 		c.first[b] = uint32(next)
+	}
+}
+
+func (c *circle) indexSoleOwners() {
+	const finer = 2 // bits
+	c.soleShift = c.shift - min(c.shift, finer)
+	c.sole = make([]uint8, c.points[len(c.points)-1]>>c.soleShift)
+	next := 0 // the first point at or above the bucket's start
+	for b := range c.sole {
+		owner := c.owners[next]
+		for ; c.points[next]>>c.soleShift <= uint64(b); next++ {
+			if c.owners[next+1] != owner {
+				owner = math.MaxUint8
+			}
+		}
+		if owner < math.MaxUint8 {
+			c.sole[b] = uint8(owner + 1)
+		}
 	}
 }
 
@@ -88,7 +112,13 @@ func (c *circle) slot(hash uint64) int {
 	return lo
 }
 
-func (c *circle) owner(hash uint64) int          { return int(c.owners[c.slot(hash)]) }
+func (c *circle) owner(hash uint64) int {
+	if b := hash >> c.soleShift; b < uint64(len(c.sole)) && c.sole[b] != 0 {
+		return int(c.sole[b]) - 1
+	}
+	return int(c.owners[c.slot(hash)])
+}
+
 func (c *circle) walk(hash uint64) iter.Seq[int] { return lap(c.owners, c.slot(hash)) }
 
 func (c *circle) addShares(shares []float64) {
