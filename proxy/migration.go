@@ -10,6 +10,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/pause"
+	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -116,14 +118,7 @@ func (p *pool) preflight(ctx context.Context, layout *topology.Layout) error {
 			defer release()
 		}
 	}
-	// A new shard that Sentinels know has no address until they have been asked.
-	asking := p.spawn(func(ctx context.Context) { p.findMasters(ctx, layout) })
-	defer asking.stop()
-	for _, shard := range layout.Shards {
-		for i := 0; shard.Target().Address == "" && i < 200 && sleep(ctx, 10*time.Millisecond); i++ {
-			continue
-		}
-	}
+	redis.AskSentinels(ctx, layout, p.log, p.relay.Reconnect) // a new shard may have no address yet
 	store := p.newStore()
 	defer store.Close()
 	return migrate.Preflight(ctx, layout, store, p.member != nil)
@@ -135,11 +130,11 @@ func (p *pool) resume(checked bool) {
 	state := fleet.State{Plan: base.Plan(), Phase: fleet.Preparing}
 	p.driver.stop()
 	p.driver = nil
-	if p.member != nil && base.For(now.Plan) == nil {
+	if p.member != nil && !base.Plan().Covers(now.Plan) {
 		p.member.Suspend()
 	}
 	switch isDone := now.Plan == (topology.Plan{To: state.To}) && now.base != nil; {
-	case p.member != nil && base.For(now.Plan) != nil:
+	case p.member != nil && base.Plan().Covers(now.Plan):
 		state = now.State
 	case state.From == "" || isDone:
 		state = fleet.State{Plan: topology.Plan{To: state.To}, Phase: fleet.Stable}
@@ -170,7 +165,7 @@ func (p *pool) migrateAlone(ctx context.Context, entered fleet.State, checked bo
 			if mover := p.stage.Load().mover; mover != nil {
 				mover.SetClosed(err)
 			}
-			sleep(ctx, 500*time.Millisecond)
+			pause.For(ctx, 500*time.Millisecond)
 		}
 		return ctx.Err() == nil
 	}
@@ -192,11 +187,6 @@ func (p *pool) migrateAlone(ctx context.Context, entered fleet.State, checked bo
 
 func (p *pool) Plan() topology.Plan { return p.base.Load().Plan() }
 
-func (p *pool) Knows(plan topology.Plan) bool {
-	own := p.Plan()
-	return plan == own || plan == own.Reversed() || plan.From == "" && (plan.To == own.To || plan.To == own.From)
-}
-
 func (p *pool) Follow(ctx context.Context, state fleet.State) error {
 	if now := p.stage.Load(); now.State == state && now.drained && now.base == p.base.Load() {
 		return nil
@@ -205,7 +195,7 @@ func (p *pool) Follow(ctx context.Context, state fleet.State) error {
 		return ctx.Err()
 	}
 	defer p.proxy.changing.Unlock()
-	if p.proxy.running.Err() != nil || !p.Knows(state.Plan) {
+	if p.proxy.running.Err() != nil || !p.Plan().Covers(state.Plan) {
 		return topology.ErrRetired
 	}
 	return p.enter(state)

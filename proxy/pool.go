@@ -106,7 +106,7 @@ func (p *pool) change(next *topology.Layout, checked bool) {
 	}
 	p.watch.update(next)
 	<-p.watch.studied
-	if now := p.layout.Load(); !began && next.For(now.Plan()) == nil && p.member == nil {
+	if now := p.layout.Load(); !began && !next.Plan().Covers(now.Plan()) && p.member == nil {
 		p.log.Warn("placement has changed, and remapped keys are not moved", "fingerprint", next.Fingerprint,
 			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(topology.Flows(now, next))))
 	}

@@ -18,7 +18,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -27,6 +26,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/logs"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -151,7 +151,7 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 		return nil
 	}
 	defer close(p.finished)
-	sleep(ctx, p.setup.Load().config.Shutdown.Delay)
+	pause.For(ctx, p.setup.Load().config.Shutdown.Delay)
 
 	p.stop()
 	p.changing.Lock()
@@ -182,18 +182,6 @@ func (l lock) LockUnless(done <-chan struct{}) bool {
 	case l <- struct{}{}:
 		return true
 	case <-done:
-		return false
-	}
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
 		return false
 	}
 }

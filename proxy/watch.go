@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -63,7 +64,7 @@ func (w *watch) update(layout *topology.Layout) {
 		}
 	}
 	w.sentinels.stop()
-	w.sentinels = p.spawn(func(ctx context.Context) { p.findMasters(ctx, layout) })
+	w.sentinels = p.spawn(func(ctx context.Context) { redis.FollowSentinels(ctx, layout, p.log, p.relay.Reconnect) })
 	if w.ejector == nil && layout.Config.EjectAfter > 0 {
 		w.ejector = p.spawn(p.eject)
 	}
@@ -88,19 +89,15 @@ func (w *watch) update(layout *topology.Layout) {
 	w.studied = studied
 }
 
-func (p *pool) findMasters(ctx context.Context, layout *topology.Layout) {
-	redis.FollowSentinels(ctx, layout, p.log, p.relay.Reconnect)
-}
-
 // eject ejects and readmits shards until ctx ends.
 func (p *pool) eject(ctx context.Context) {
-	for sleep(ctx, ejectionPoll) {
+	for pause.For(ctx, ejectionPoll) {
 		cleaning, cancel := context.WithTimeout(ctx, cleaningTime)
 		err := p.ejectOnce(cleaning)
 		cancel()
 		if err != nil && ctx.Err() == nil {
 			p.log.Warn("cannot clean up round an ejection", "error", err)
-			sleep(ctx, time.Second)
+			pause.For(ctx, time.Second)
 		}
 	}
 }

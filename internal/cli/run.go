@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/proxy"
 )
 
@@ -46,14 +47,11 @@ func (r *runner) run() error {
 	}
 	r.latest.Store(r.config)
 	// A reload can wait for a silent shard, which a signal to stop must not.
-	hangups := make(chan struct{}, 1)
+	hangups := pause.NewSignal()
 	go r.reloadWhenAsked(p, hangups)
 	go func() {
 		for <-r.signals == syscall.SIGHUP && r.load != nil {
-			select {
-			case hangups <- struct{}{}:
-			default:
-			}
+			hangups.Send()
 		}
 		close(hangups)
 		r.shutDown(p)

@@ -18,6 +18,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -25,8 +26,6 @@ import (
 type Host interface {
 	// Plan is the one in its file.
 	Plan() topology.Plan
-	// Knows reports whether its file has the placements of a plan.
-	Knows(topology.Plan) bool
 	// Follow routes by a state. Once it has returned nil, no request is routed otherwise.
 	Follow(context.Context, State) error
 	// Prepare checks that its file's plan can be carried out, and marks the shards with it.
@@ -68,7 +67,7 @@ type Member struct {
 	host           Host
 	meter          *migrate.Meter
 	log            *slog.Logger
-	wake, renewNow chan struct{}
+	wake, renewNow pause.Signal
 
 	// Shared with the goroutine that renews the permit.
 	mu      sync.Mutex
@@ -86,7 +85,7 @@ type Member struct {
 func NewMember(etcd *clientv3.Client, cfg config.Etcd, pool string, host Host, meter *migrate.Meter, log *slog.Logger) *Member {
 	m := &Member{
 		etcd: etcd, prefix: cfg.Prefix + pool + "/", lease: cfg.Lease.Truncate(time.Second), host: host, meter: meter, log: log,
-		wake: make(chan struct{}, 1), renewNow: make(chan struct{}, 1), problem: "it has not heard from etcd yet",
+		wake: pause.NewSignal(), renewNow: pause.NewSignal(), problem: "it has not heard from etcd yet",
 	}
 	m.linkPrefix = fmt.Sprintf("ringproxy-%08x-", uint32(xxhash.Sum64String(m.prefix)))
 	m.Permit = &topology.Permit{LinkName: m.linkPrefix + rand.Text()[:12]}
@@ -94,7 +93,7 @@ func NewMember(etcd *clientv3.Client, cfg config.Etcd, pool string, host Host, m
 }
 
 // Wake says that the host's file has changed.
-func (m *Member) Wake() { signal(m.wake) }
+func (m *Member) Wake() { m.wake.Send() }
 
 // Problem says what the member is waiting for, if anything.
 func (m *Member) Problem() string {
@@ -110,13 +109,13 @@ func (m *Member) Run(ctx context.Context) {
 	var helping sync.WaitGroup
 	helping.Go(func() { m.renew(ctx) })
 	helping.Go(func() {
-		for ; ctx.Err() == nil; pause(ctx, m.tick(), nil) {
+		for ; ctx.Err() == nil; pause.For(ctx, m.tick()) {
 			for range m.etcd.Watch(ctx, m.prefix, clientv3.WithPrefix()) {
 				m.Wake()
 			}
 		}
 	})
-	for ; ctx.Err() == nil; pause(ctx, m.tick(), m.wake) {
+	for ; ctx.Err() == nil; m.wake.Wait(ctx, m.tick()) {
 		m.note(m.step(ctx))
 	}
 	helping.Wait()
@@ -125,14 +124,6 @@ func (m *Member) Run(ctx context.Context) {
 	leaving, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
 	_, _ = m.etcd.Revoke(leaving, m.leaseID) // otherwise it expires
-}
-
-func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(d):
-	}
 }
 
 func (m *Member) note(err error) {
@@ -175,7 +166,7 @@ func (m *Member) step(parent context.Context) error {
 		return m.advance(ctx, s, plan, Preparing)
 	}
 
-	record := proxyRecord{Serving: m.host.Knows(s.state.Plan)}
+	record := proxyRecord{Serving: m.host.Plan().Covers(s.state.Plan)}
 	var obstacle error
 	if record.Serving {
 		if err := m.host.Follow(parent, s.state); err != nil {

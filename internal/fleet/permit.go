@@ -41,14 +41,14 @@ func (m *Member) isAligned() bool {
 func (m *Member) align(lease clientv3.LeaseID, serving bool, state State) {
 	m.mu.Lock()
 	was := m.aligned
-	serving = serving && m.host.Knows(state.Plan) // which a reload may have changed
+	serving = serving && m.host.Plan().Covers(state.Plan) // which a reload may have changed
 	m.aligned, m.state = serving && lease == m.leaseID, state
 	if !serving {
 		m.Permit.Revoke()
 	}
 	m.mu.Unlock()
 	if serving && !was {
-		signal(m.renewNow)
+		m.renewNow.Send()
 	}
 }
 
@@ -57,7 +57,7 @@ func (m *Member) Suspend() { m.align(0, false, State{}) }
 
 // renew keeps the lease alive, and the permit with it.
 func (m *Member) renew(ctx context.Context) {
-	for wasValid := false; ctx.Err() == nil; pause(ctx, m.tick(), m.renewNow) {
+	for wasValid := false; ctx.Err() == nil; m.renewNow.Wait(ctx, m.tick()) {
 		if !m.renewByEtcd(ctx) {
 			m.renewByShards(ctx)
 		}
@@ -109,12 +109,5 @@ func (m *Member) renewByShards(parent context.Context) {
 	defer m.mu.Unlock()
 	if err == nil && m.Permit.ValidAt(time.Now()) && (marker == "" || strings.HasSuffix(marker, ">"+m.state.To)) {
 		m.Permit.Extend(began.Add(m.term()))
-	}
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
 	}
 }

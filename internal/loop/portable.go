@@ -5,16 +5,18 @@ import (
 	"io"
 	"net"
 	"time"
+
+	"github.com/ringproxy/ringproxy/internal/pause"
 )
 
 // portable is the driver for any system: pumps do the I/O and post the results.
 type portable struct {
-	woken chan struct{}
+	woken pause.Signal
 	timer *time.Timer
 }
 
 func newPortable() *portable {
-	return &portable{woken: make(chan struct{}, 1), timer: time.NewTimer(time.Hour)}
+	return &portable{woken: pause.NewSignal(), timer: time.NewTimer(time.Hour)}
 }
 
 func (p *portable) wait(timeout time.Duration) {
@@ -29,13 +31,7 @@ func (p *portable) wait(timeout time.Duration) {
 	}
 }
 
-func (p *portable) wake() {
-	select {
-	case p.woken <- struct{}{}:
-	default:
-	}
-}
-
+func (p *portable) wake()     { p.woken.Send() }
 func (p *portable) dispatch() {}
 func (p *portable) close()    { p.timer.Stop() }
 

@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -55,8 +56,8 @@ type Store interface {
 
 const (
 	// batchKeys is the most keys in one move, which keeps its shards busy meanwhile.
-	batchKeys = 256
-	lockRetry = 500 * time.Microsecond
+	batchKeys   = 256
+	overduePoll = 100 * time.Millisecond
 )
 
 // A Mover is the topology.Mover of one layout. It takes requests from the start, and
@@ -73,7 +74,7 @@ type Mover struct {
 	queue   []*job
 	closed  error // why it is not open
 	retired bool
-	wake    chan struct{}
+	wake    pause.Signal
 }
 
 type job struct {
@@ -95,7 +96,7 @@ func (j *job) fail(err error) {
 func NewMover(layout *topology.Layout, newStore func() Store, permit *topology.Permit, moved *atomic.Int64) *Mover {
 	m := &Mover{
 		layout: layout, newStore: newStore, stores: map[*topology.Shard]Store{}, permit: permit, moved: moved,
-		closed: errors.New("not every proxy has stopped using the earlier layout"), wake: make(chan struct{}, 1),
+		closed: errors.New("not every proxy has stopped using the earlier layout"), wake: pause.NewSignal(),
 	}
 	for _, shard := range layout.Sources() {
 		m.stores[shard] = newStore()
@@ -108,14 +109,7 @@ func (m *Mover) SetClosed(why error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.closed = why
-	m.signal()
-}
-
-func (m *Mover) signal() {
-	select {
-	case m.wake <- struct{}{}:
-	default:
-	}
+	m.wake.Send()
 }
 
 // Move implements topology.Mover.
@@ -133,21 +127,14 @@ func (m *Mover) add(j *job) {
 		return
 	}
 	m.queue = append(m.queue, j)
-	m.signal()
+	m.wake.Send()
 }
 
 // Run serves requests until ctx ends. It finishes the move that it has begun, so no key
 // is in flight when it returns.
 func (m *Mover) Run(ctx context.Context) {
-	ticker := time.NewTicker(100 * time.Millisecond)
-	defer ticker.Stop()
-	for ctx.Err() == nil {
+	for ; ctx.Err() == nil; m.wake.Wait(ctx, overduePoll) {
 		m.serve(context.WithoutCancel(ctx), m.take())
-		select {
-		case <-ctx.Done():
-		case <-m.wake:
-		case <-ticker.C:
-		}
 	}
 	for _, store := range m.stores {
 		_ = store.Settle(context.WithoutCancel(ctx)) // a shard that is down runs nothing
@@ -289,42 +276,4 @@ func (m *Mover) hold(ctx context.Context, j *job) {
 	}); err != nil {
 		j.fail(err)
 	}
-}
-
-func (m *Mover) alone(ctx context.Context, sources []*topology.Shard, work func() error) error {
-	if m.permit == nil {
-		return work()
-	}
-	// Other proxies get their turn at the lock.
-	time.Sleep(2*lockRetry - time.Since(m.unlocked))
-	defer func() { m.unlocked = time.Now() }()
-	return locked(ctx, m.layout, m.stores[sources[0]], sources, func() error {
-		if !m.permit.ValidAt(time.Now()) {
-			return topology.ErrUnsure
-		}
-		return work()
-	})
-}
-
-// locked runs work while no other proxy moves keys. One that dies with the lock holds
-// the others up for half the pool's timeout, which their requests outlast.
-//
-// A flush deletes locks, so the sources of keys are locked as well as the first shard:
-// each then stays locked for as long as it has anything to move.
-func locked(ctx context.Context, layout *topology.Layout, store Store, sources []*topology.Shard, work func() error) error {
-	first := layout.Shards[layout.AnyUp()]
-	for i, shard := range append([]*topology.Shard{first}, sources...) {
-		for i == 0 || shard != first {
-			ok, err := store.Lock(ctx, shard, layout.Config.Timeout/2)
-			if err != nil {
-				return err
-			}
-			if ok {
-				defer func() { _ = store.Unlock(ctx, shard) }() // it expires anyway
-				break
-			}
-			time.Sleep(lockRetry)
-		}
-	}
-	return work()
 }

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -162,21 +163,12 @@ func (s *sweep) persist(ctx context.Context, shard *topology.Shard, work func() 
 		if err == nil {
 			return nil
 		}
-		rest(ctx, sweepRetry)
-	}
-}
-
-func rest(ctx context.Context, d time.Duration) {
-	if d > 0 {
-		select {
-		case <-ctx.Done():
-		case <-time.After(d):
-		}
+		pause.For(ctx, sweepRetry)
 	}
 }
 
 func (s *sweep) moveBatch(ctx context.Context, shard *topology.Shard, keys []topology.Key) error {
-	rest(ctx, s.reserve(time.Duration(len(keys))*time.Second/time.Duration(s.layout.Config.MigrateFrom.KeysPerSecond)))
+	pause.For(ctx, s.reserve(time.Duration(len(keys))*time.Second/time.Duration(s.layout.Config.MigrateFrom.KeysPerSecond)))
 	return s.persist(ctx, shard, func() error {
 		done := make(chan error, 1)
 		s.Move(keys, func(err error) { done <- err })

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/endpoint"
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -42,35 +43,54 @@ type sentinel struct {
 	failing bool
 }
 
-// FollowSentinels keeps the addresses of a layout's shards up to date until ctx
-// ends. It calls moved after each change.
-func FollowSentinels(ctx context.Context, layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard)) {
+// newFollower returns nil if Sentinels know none of the layout's shards.
+func newFollower(layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard)) *follower {
 	f := &follower{log: log, moved: moved}
 	if f.shards = slices.DeleteFunc(slices.Clone(layout.Shards), func(s *topology.Shard) bool { return s.Master == "" }); len(f.shards) == 0 {
-		return
+		return nil
 	}
-	var listening sync.WaitGroup
-	defer listening.Wait()
-	news := make(chan struct{}, 1)
 	for _, addr := range layout.Config.Sentinel.Addrs {
 		e, _ := endpoint.Parse(addr) // the configuration has been checked
-		s := &sentinel{target: topology.NewTarget(e, layout.ShardTLS)}
-		f.sentinels = append(f.sentinels, s)
-		defer func() { s.control.close() }()
+		f.sentinels = append(f.sentinels, &sentinel{target: topology.NewTarget(e, layout.ShardTLS)})
+	}
+	return f
+}
+
+func (f *follower) close() {
+	for _, s := range f.sentinels {
+		s.control.close()
+	}
+}
+
+// AskSentinels brings the addresses of a layout's shards up to date. It calls moved
+// after each change.
+func AskSentinels(ctx context.Context, layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard)) {
+	if f := newFollower(layout, log, moved); f != nil {
+		defer f.close()
+		f.poll(ctx)
+	}
+}
+
+// FollowSentinels is AskSentinels again and again, until ctx ends.
+func FollowSentinels(ctx context.Context, layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard)) {
+	f := newFollower(layout, log, moved)
+	if f == nil {
+		return
+	}
+	defer f.close()
+	var listening sync.WaitGroup
+	defer listening.Wait()
+	news := pause.NewSignal()
+	for _, s := range f.sentinels {
 		listening.Go(func() { listenToSentinel(ctx, s.target, news) })
 	}
-	for ctx.Err() == nil {
+	for ; ctx.Err() == nil; news.Wait(ctx, sentinelPoll) {
 		f.poll(ctx)
-		select {
-		case <-ctx.Done():
-		case <-news:
-		case <-time.After(sentinelPoll):
-		}
 	}
 }
 
 // listenToSentinel takes any event as a reason to ask, so it need not read them.
-func listenToSentinel(ctx context.Context, target topology.Target, news chan<- struct{}) {
+func listenToSentinel(ctx context.Context, target topology.Target, news pause.Signal) {
 	for buf := make([]byte, 4096); ctx.Err() == nil; {
 		if conn, err := target.DialHastily(ctx); err == nil {
 			stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
@@ -79,18 +99,12 @@ func listenToSentinel(ctx context.Context, target topology.Target, news chan<- s
 				request = append(request, step.Request...)
 			}
 			for _, err = conn.Write(append(request, commandSentinelEvents...)); err == nil; _, err = conn.Read(buf) {
-				select {
-				case news <- struct{}{}:
-				default:
-				}
+				news.Send()
 			}
 			stop()
 			_ = conn.Close()
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(sentinelPoll):
-		}
+		pause.For(ctx, sentinelPoll)
 	}
 }
 

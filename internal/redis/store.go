@@ -191,13 +191,7 @@ func (st *store) Scan(ctx context.Context, shard *topology.Shard, visit func(db 
 			if page, err = st.demand(ctx, shard, db, "SCAN", cursor, "COUNT", "1000"); err != nil {
 				break
 			}
-			var keys []string
-			for key := range page.At(1).All() {
-				if name := key.String(); !strings.HasPrefix(name, ownKeyPrefix) {
-					keys = append(keys, name)
-				}
-			}
-			cursor, err = page.At(0).String(), visit(db, keys)
+			cursor, err = page.At(0).String(), visit(db, usersKeys(page.At(1)))
 		}
 	}
 	if err != nil {
@@ -208,6 +202,21 @@ func (st *store) Scan(ctx context.Context, shard *topology.Shard, visit func(db 
 		return errors.Join(err, errors.New("the server changed while it was being scanned"))
 	}
 	return nil
+}
+
+// usersKeys cuts the names out of one string, which saves an allocation for each.
+func usersKeys(list resp.Value) []string {
+	n, rest := list.Items()
+	keys, text := make([]string, 0, n), string(rest)
+	for range n {
+		var key resp.Value
+		key, rest = resp.Next(rest)
+		end := len(text) - len(rest) - len("\r\n")
+		if name := text[end-len(key.Text()) : end]; !strings.HasPrefix(name, ownKeyPrefix) {
+			keys = append(keys, name)
+		}
+	}
+	return keys
 }
 
 func (st *store) Lock(ctx context.Context, shard *topology.Shard, ttl time.Duration) (bool, error) {
@@ -233,6 +242,9 @@ func (st *store) Rehearse(ctx context.Context, from, to *topology.Shard) error {
 	err := st.Move(ctx, from, to, db, []string{key})
 	if err != nil {
 		_, _ = st.ask(ctx, from, db, "DEL", key) // it expires anyway
+		if to.Target().TLS {
+			err = fmt.Errorf("%w; MIGRATE speaks TLS only if its server has tls-cluster yes", err)
+		}
 		return err
 	}
 	if arrived, err := st.demand(ctx, to, db, "DEL", key); err != nil || arrived.String() != "1" {

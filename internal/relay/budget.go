@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/pause"
 )
 
 // accountStep is how much a client's memory must change to be worth an atomic
@@ -14,11 +15,11 @@ const accountStep = 16 << 10
 type Budget struct {
 	maxClients, maxSockets, maxMemory atomic.Int64
 	clients, sockets, memory          atomic.Int64
-	exceeded                          chan struct{}
+	exceeded                          pause.Signal
 }
 
 // NewBudget returns a budget that allows nothing until Set is called.
-func NewBudget() *Budget { return &Budget{exceeded: make(chan struct{}, 1)} }
+func NewBudget() *Budget { return &Budget{exceeded: pause.NewSignal()} }
 
 // Set changes the limits. Sockets are those of clients and leases together.
 func (b *Budget) Set(clients, sockets int, memory int64) {
@@ -65,10 +66,7 @@ func (b *Budget) Exceeded() <-chan struct{} { return b.exceeded }
 
 func (b *Budget) addMemory(n int64) {
 	if b.memory.Add(n) > b.maxMemory.Load() {
-		select {
-		case b.exceeded <- struct{}{}:
-		default:
-		}
+		b.exceeded.Send()
 	}
 }
 

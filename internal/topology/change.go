@@ -33,6 +33,12 @@ type Plan struct {
 // Reversed is the plan that undoes p.
 func (p Plan) Reversed() Plan { return Plan{From: p.To, To: p.From} }
 
+// Covers reports whether p has the placements that another plan needs.
+func (p Plan) Covers(other Plan) bool {
+	has := func(fingerprint string) bool { return fingerprint == p.To || fingerprint == p.From }
+	return other.To != "" && has(other.To) && (other.From == "" || has(other.From))
+}
+
 func (p Plan) String() string { return p.From + ">" + p.To }
 
 // Plan returns the layout's own.
@@ -43,25 +49,17 @@ func (l *Layout) Plan() Plan {
 	return Plan{l.from.fingerprint, l.Fingerprint}
 }
 
-// For returns the layout that routes by a plan, or nil if l lacks a placement for it.
+// For returns the layout that routes by a plan, which l's own must cover.
 func (l *Layout) For(plan Plan) *Layout {
-	find := func(fingerprint string) *placement {
-		if l.from != nil && l.from.fingerprint == fingerprint {
-			return l.from
-		}
-		if l.Fingerprint == fingerprint {
-			return l.to
-		}
-		return nil
-	}
 	if plan == l.Plan() {
 		with := *l
 		return &with
 	}
-	with := &Layout{Config: l.Config, ShardTLS: l.ShardTLS, to: find(plan.To), from: find(plan.From)}
-	if with.to == nil || with.from == nil && plan.From != "" {
-		return nil
+	placements := map[string]*placement{l.Fingerprint: l.to}
+	if l.from != nil {
+		placements[l.from.fingerprint] = l.from
 	}
+	with := &Layout{Config: l.Config, ShardTLS: l.ShardTLS, to: placements[plan.To], from: placements[plan.From]}
 	with.arrange()
 	return with
 }

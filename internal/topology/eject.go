@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/ringproxy/ringproxy/internal/pause"
 )
 
 // A Cleaner removes the values that ejection would otherwise bring back stale.
@@ -81,10 +83,7 @@ func whileUp(ctx context.Context, shard *Shard, clean func(context.Context) erro
 	defer cancel()
 	go func() {
 		for ctx.Err() == nil && shard.Down() == nil {
-			select {
-			case <-ctx.Done():
-			case <-time.After(maxBackoff):
-			}
+			pause.For(ctx, maxBackoff)
 		}
 		cancel()
 	}()

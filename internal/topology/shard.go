@@ -14,6 +14,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
+	"github.com/ringproxy/ringproxy/internal/pause"
 )
 
 // A Shard is one server of a pool.
@@ -36,8 +37,8 @@ type Shard struct {
 
 	health  atomic.Pointer[health] // nil until the first verdict
 	outages atomic.Uint32
-	failed  chan struct{} // tells Watch that a worker has called Fail
-	moved   chan struct{} // tells Watch that the address has changed
+	failed  pause.Signal // tells Watch that a worker has called Fail
+	moved   pause.Signal // tells Watch that the address has changed
 }
 
 // health is a verdict on a shard: up if err is nil.
@@ -57,7 +58,7 @@ func newShard(cfg config.Shard, sentinel config.Sentinel, shardTLS *tls.Config) 
 	e.User, e.Password, e.TLS = cmp.Or(cfg.User, e.User), cmp.Or(cfg.Password, e.Password), cfg.TLS || e.TLS
 	target := NewTarget(e, shardTLS)
 	build := func(name string) *Shard {
-		s := &Shard{Name: name, Master: cfg.Master, server: cmp.Or(cfg.Master, e.Address), failed: make(chan struct{}, 1), moved: make(chan struct{}, 1)}
+		s := &Shard{Name: name, Master: cfg.Master, server: cmp.Or(cfg.Master, e.Address), failed: pause.NewSignal(), moved: pause.NewSignal()}
 		s.target.Store(&target)
 		return s
 	}
@@ -104,15 +105,8 @@ func (s *Shard) Move(address string) bool {
 	t.Address = address
 	s.target.Store(&t)
 	s.health.Store(nil)
-	signal(s.moved)
+	s.moved.Send()
 	return true
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // Up reports whether the shard is known to answer.
@@ -132,7 +126,7 @@ func (s *Shard) Down() error {
 // Fail marks the shard down. Only a probe marks it up again.
 func (s *Shard) Fail(err error) {
 	if s.judge(err) {
-		signal(s.failed)
+		s.failed.Send()
 	}
 }
 

@@ -44,13 +44,13 @@ func (s *Shard) Watch(ctx context.Context, probe Probe, timeout func() time.Dura
 			report.note(err)
 			settled()
 		}
-		pause := probeInterval
+		interval := probeInterval
 		if err == nil {
 			backoff = minBackoff
 		} else {
-			pause, backoff = backoff/2+rand.N(backoff/2), min(2*backoff, maxBackoff)
+			interval, backoff = backoff/2+rand.N(backoff/2), min(2*backoff, maxBackoff)
 		}
-		if !s.rest(ctx, pause, &report) {
+		if !s.rest(ctx, interval, &report) {
 			return
 		}
 	}
@@ -77,8 +77,8 @@ func (s *Shard) check(ctx context.Context, probe Probe, timeout time.Duration) e
 
 // rest waits for the next probe, which comes early if a worker finds the shard
 // down. It reports false if ctx ends.
-func (s *Shard) rest(ctx context.Context, pause time.Duration, report *stateLog) bool {
-	timer := time.NewTimer(pause)
+func (s *Shard) rest(ctx context.Context, interval time.Duration, report *stateLog) bool {
+	timer := time.NewTimer(interval)
 	defer timer.Stop()
 	for {
 		select {

@@ -1,0 +1,38 @@
+// Package pause is how goroutines off the loops wait, and how they wake each other.
+package pause
+
+import (
+	"context"
+	"time"
+)
+
+// For sleeps, and reports false if ctx has ended.
+func For(ctx context.Context, d time.Duration) bool { return Signal(nil).Wait(ctx, d) }
+
+// A Signal wakes one goroutine. Those sent while it is busy count as one.
+type Signal chan struct{}
+
+// NewSignal returns a signal that has not been sent.
+func NewSignal() Signal { return make(Signal, 1) }
+
+// Send never blocks.
+func (s Signal) Send() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// Wait is For that the signal cuts short.
+func (s Signal) Wait(ctx context.Context, d time.Duration) bool {
+	if d > 0 {
+		timer := time.NewTimer(d)
+		defer timer.Stop()
+		select {
+		case <-ctx.Done():
+		case <-s:
+		case <-timer.C:
+		}
+	}
+	return ctx.Err() == nil
+}
