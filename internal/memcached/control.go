@@ -2,12 +2,13 @@ package memcached
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"fmt"
+	"io"
 	"maps"
 	"net"
 	"slices"
-	"strings"
 
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -27,7 +28,7 @@ func dialControl(ctx context.Context, dial func(context.Context) (net.Conn, erro
 	if err != nil {
 		return nil, err
 	}
-	return &control{conn, bufio.NewReader(conn)}, nil
+	return &control{conn, bufio.NewReaderSize(conn, 16<<10)}, nil
 }
 
 func (c *control) close() {
@@ -36,21 +37,26 @@ func (c *control) close() {
 	}
 }
 
-// ask sends a command, if there is one, and reads one line.
-func (c *control) ask(ctx context.Context, command string) (string, error) {
+// ask sends lines, and reads the first of the reply.
+func (c *control) ask(lines string) (string, error) {
+	if _, err := io.WriteString(c.conn, lines+"\r\n"); err != nil {
+		return "", err
+	}
+	return c.readLine()
+}
+
+func (c *control) readLine() (string, error) {
+	line, err := c.in.ReadSlice('\n')
+	return string(bytes.TrimSpace(line)), err
+}
+
+// within runs a conversation, which the end of ctx cuts short.
+func (c *control) within(ctx context.Context, talk func() error) error {
 	stop := context.AfterFunc(ctx, c.close)
-	var line []byte
-	var err error
-	if command != "" {
-		_, err = c.conn.Write([]byte(command + "\r\n"))
+	if err := talk(); stop() {
+		return err
 	}
-	if err == nil {
-		line, err = c.in.ReadSlice('\n')
-	}
-	if !stop() {
-		return "", ctx.Err()
-	}
-	return strings.TrimSpace(string(line)), err
+	return ctx.Err()
 }
 
 type probe struct {
@@ -77,8 +83,8 @@ func (p *probe) Check(ctx context.Context) (err error) {
 }
 
 func (p *probe) askVersion(ctx context.Context) error {
-	reply, err := p.ask(ctx, "version")
-	if err != nil {
+	var reply string
+	if err := p.within(ctx, func() (err error) { reply, err = p.ask("version"); return err }); err != nil {
 		return err
 	}
 	version, err := parseVersion([]byte(reply))

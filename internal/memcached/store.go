@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"fmt"
-	"io"
 	"math"
 	"net/url"
 	"slices"
@@ -14,11 +13,17 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
 	ownKeyPrefix = "ringproxy:migration:"
+	crawlerRetry = 20 * time.Millisecond
+	// maxHeld is how many bytes of items a move collects before it passes them on.
+	maxHeld = 1 << 20
+	// maxListLine is above the length of any line of a listing.
+	maxListLine = 1 << 10
 	// maxRelativeTTL is the longest lifetime that memcached takes in seconds from now.
 	maxRelativeTTL = 30 * 24 * 60 * 60
 )
@@ -53,49 +58,69 @@ type answer struct {
 	data  string
 }
 
-// exchange pipelines commands. It tries once more if an idle connection has been closed.
-func (st *store) exchange(ctx context.Context, shard *topology.Shard, commands []string, wanted ...string) (answers []answer, err error) {
+// exchange pipelines commands, whose replies must start with wanted words.
+func (st *store) exchange(ctx context.Context, shard *topology.Shard, commands []string, wanted ...string) ([]answer, error) {
+	answers := make([]answer, len(commands))
+	return answers, st.stream(ctx, shard, commands, wanted, func(i int, a answer) error { answers[i] = a; return nil })
+}
+
+// stream is exchange that hands over each answer as it comes. It starts again, once, if an
+// idle connection has been closed.
+func (st *store) stream(ctx context.Context, shard *topology.Shard, commands, wanted []string, take func(int, answer) error) (err error) {
+	if len(commands) == 0 {
+		return nil
+	}
 	ctx, cancel := context.WithTimeout(ctx, st.timeout)
 	defer cancel()
+	talk := func() error { return st.controls[shard].stream(commands, wanted, take) }
 	if c := st.controls[shard]; c != nil {
-		if answers, err = c.exchange(ctx, commands, wanted); err == nil {
-			return answers, nil
+		if c.within(ctx, talk) == nil {
+			return nil
 		}
 		c.close()
 	}
 	if st.controls[shard], err = dialControl(ctx, shard.Target().Dial); err != nil {
-		return nil, err
+		return err
 	}
-	if answers, err = st.controls[shard].exchange(ctx, commands, wanted); err != nil {
+	if err = st.controls[shard].within(ctx, talk); err != nil {
 		st.controls[shard].close()
 	}
-	return answers, err
+	return err
 }
 
-func (c *control) exchange(ctx context.Context, commands, wanted []string) (answers []answer, err error) {
-	defer context.AfterFunc(ctx, c.close)()
-	unsent := strings.Join(commands, "\r\n")
-	for i := range commands {
-		line, err := c.ask(ctx, unsent)
-		unsent = ""
+func (c *control) stream(commands, wanted []string, take func(int, answer) error) error {
+	line, err := c.ask(strings.Join(commands, "\r\n"))
+	for i := 0; err == nil; i++ {
 		a := answer{words: strings.Fields(line)}
-		if err != nil {
-			return nil, err
-		}
 		if len(a.words) == 0 || !slices.Contains(wanted, a.words[0]) {
-			return nil, fmt.Errorf("it answered %.2s with: %.200q", commands[i], line)
+			return fmt.Errorf("it answered %.2s with: %.200q", commands[i], line)
 		}
 		if a.words[0] == "VA" && len(a.words) > 1 {
-			var data strings.Builder
 			size, _ := strconv.ParseUint(a.words[1], 10, 31)
-			if _, err := io.CopyN(&data, c.in, int64(size)+2); err != nil {
-				return nil, err
+			if a.data, err = c.readData(int(size)); err != nil {
+				break
 			}
-			a.data = data.String()[:size]
 		}
-		answers = append(answers, a)
+		if err = take(i, a); err != nil || i == len(commands)-1 {
+			break
+		}
+		line, err = c.readLine()
 	}
-	return answers, nil
+	return err
+}
+
+// readData allocates only for the bytes that arrive.
+func (c *control) readData(size int) (string, error) {
+	var data strings.Builder
+	for data.Len() < size+2 {
+		piece, err := c.in.Peek(min(size+2-data.Len(), c.in.Size()))
+		if err != nil {
+			return "", err
+		}
+		data.Write(piece)
+		_, _ = c.in.Discard(len(piece)) // they are buffered
+	}
+	return data.String()[:size], nil
 }
 
 // meta writes a meta command for any key, with flags that may start with an ms's size.
@@ -115,30 +140,30 @@ func each(keys []string, command, flags string) (commands []string) {
 
 func (st *store) Present(ctx context.Context, shard *topology.Shard, _ int, keys []string) (int, error) {
 	answers, err := st.exchange(ctx, shard, each(keys, "mg", "u"), "HD", "EN")
-	return len(slices.DeleteFunc(answers, func(a answer) bool { return a.words[0] == "EN" })), err
+	if err != nil {
+		return 0, err
+	}
+	return len(slices.DeleteFunc(answers, func(a answer) bool { return a.words[0] == "EN" })), nil
 }
 
 func (st *store) Move(ctx context.Context, from, to *topology.Shard, _ int, keys []string) error {
-	const atOnce = 32 // values can be large
-	for keys := range slices.Chunk(keys, atOnce) {
-		items, err := st.exchange(ctx, from, each(keys, "mg", "v f t u"), "VA", "EN")
-		var adds []string
-		for i, item := range items {
-			if len(item.words) == 4 {
-				adds = append(adds, meta("ms", keys[i], fmt.Sprint(len(item.data), " ME F", item.words[2][1:], " T", expiry(item.words[3][1:])))+"\r\n"+item.data)
-			}
+	var adds []string
+	held := 0
+	err := st.stream(ctx, from, each(keys, "mg", "v f t u"), []string{"VA", "EN"}, func(i int, item answer) (err error) {
+		if len(item.words) == 4 {
+			flags := fmt.Sprint(len(item.data), " ME F", item.words[2][1:], " T", expiry(item.words[3][1:]))
+			adds, held = append(adds, meta("ms", keys[i], flags)+"\r\n"+item.data), held+len(item.data)
 		}
-		if err == nil {
+		if held >= maxHeld || i == len(keys)-1 {
 			_, err = st.exchange(ctx, to, adds, "HD", "NS")
+			adds, held = nil, 0
 		}
-		if err == nil {
-			err = st.delete(ctx, from, keys)
-		}
-		if err != nil {
-			return err
-		}
+		return err
+	})
+	if err != nil {
+		return err
 	}
-	return nil
+	return st.delete(ctx, from, keys)
 }
 
 func (st *store) delete(ctx context.Context, shard *topology.Shard, keys []string) error {
@@ -185,18 +210,24 @@ func (st *store) list(ctx context.Context, shard *topology.Shard, command, prefi
 		return err
 	}
 	defer c.close()
-	for send := command; ; send = "" {
+	return c.within(ctx, func() error {
 		_ = c.conn.SetDeadline(time.Now().Add(st.timeout)) // a closed connection fails below
-		line, err := c.ask(ctx, send)
-		rest, ok := strings.CutPrefix(line, prefix)
-		if err != nil || line == "END" {
-			return err
+		line, err := c.ask(command)
+		// There is one crawler, which the server itself or another proxy may be using.
+		for strings.HasPrefix(line, "BUSY") && pause.For(dialing, crawlerRetry) {
+			line, err = c.ask(command)
 		}
-		if !ok {
-			return fmt.Errorf("it answered %s with: %.40q", command, line)
+		for ; err == nil && line != "END"; line, err = c.readLine() {
+			rest, ok := strings.CutPrefix(line, prefix)
+			if !ok {
+				return fmt.Errorf("it answered %s with: %.40q", command, line)
+			}
+			if visit(rest); c.in.Buffered() < maxListLine {
+				_ = c.conn.SetDeadline(time.Now().Add(st.timeout))
+			}
 		}
-		visit(rest)
-	}
+		return err
+	})
 }
 
 func (st *store) Count(ctx context.Context, shard *topology.Shard) (n int64, err error) {
