@@ -3,142 +3,43 @@
 package e2e
 
 import (
-	"encoding/json"
-	"math/rand/v2"
-	"net"
-	"net/http"
-	"os"
+	"errors"
+	"fmt"
 	"os/exec"
 	"slices"
+	"strconv"
 	"strings"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
-	"github.com/ringproxy/ringproxy/internal/admin"
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/localshard"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
-// A node is the binary, with a file and addresses that outlast it.
-type node struct {
-	*localshard.Process
-	t                 *testing.T
-	addr, admin, file string
-	settings          []string
-}
-
-func startNode(t *testing.T, shards []string, settings ...string) *node {
-	n := &node{t: t, addr: testenv.FreeAddr(t), admin: testenv.FreeAddr(t), file: writeFile(t, "")}
-	n.settings = append(slices.Clone(settings), "listen: "+n.addr)
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Log(n.Output())
-		}
-	})
-	n.write(shards)
-	n.restart()
-	return n
-}
-
-func (n *node) write(shards []string, settings ...string) {
-	testenv.Check(n.t, os.WriteFile(n.file, []byte(configText(shards, append(settings, n.settings...)...)), 0o600))
-}
-
-func (n *node) restart() {
-	n.Process = startBinary(n.t, ringproxy(n.t, "-c", n.file, "--admin", n.admin), n.admin)
-}
-
-func (n *node) reload(shards []string, settings ...string) {
-	n.t.Helper()
-	before := strings.Count(n.Output(), "reloaded")
-	n.write(shards, settings...)
-	testenv.Check(n.t, n.Signal(syscall.SIGHUP))
-	testenv.Eventually(n.t, "it has reloaded", func() bool { return strings.Count(n.Output(), "reloaded") > before })
-}
-
-func (n *node) status() admin.PoolStatus {
-	var status admin.Status
-	_, body := httpGet(n.t, "http://"+n.admin+"/api/status")
-	testenv.Check(n.t, json.Unmarshal([]byte(body), &status))
-	return status.Pools[0]
-}
-
-func (n *node) awaitPhase(phase metrics.Phase) {
-	n.t.Helper()
-	testenv.Eventually(n.t, "the migration is "+string(phase), func() bool { return n.status().Migration.Phase == phase })
-}
-
-func (n *node) awaitSweep(keys int64) {
-	n.t.Helper()
-	testenv.Eventually(n.t, "the sweep has moved some keys", func() bool { return n.status().Migration.Moved >= keys })
-}
-
-func (n *node) awaitReady(want bool) {
-	n.t.Helper()
-	testenv.Eventually(n.t, "/readyz has changed", func() bool {
-		status, _ := httpGet(n.t, "http://"+n.admin+"/readyz")
-		return (status == http.StatusOK) == want
-	})
-}
-
-// loadNodes is underLoad for proxies that may die. It returns how many requests failed.
-func loadNodes(t *testing.T, nodes []*node, event func()) int64 {
-	var failed atomic.Int64
-	h := &history{began: time.Now(), mortal: true}
-	during(t, 6, func(t *testing.T, id int) func(int) {
-		var c *testenv.Conn
-		random := rand.New(rand.NewPCG(2, uint64(id)))
-		return func(i int) {
-			if time.Sleep(3 * time.Millisecond); c == nil {
-				if nc, err := new(net.Dialer).DialContext(t.Context(), "tcp", nodes[id%len(nodes)].addr); err == nil {
-					c = testenv.Wrap(t, nc)
-				}
-			} else if n := h.round(t, c, random, id, i, "SHARD"); n == hungUp {
-				c = nil
-			} else {
-				failed.Add(int64(n))
-			}
-		}
-	}, event)
-	h.check(t)
-	return failed.Load()
-}
-
-func TestAKilledProxyCarriesOnWithTheSameFile(t *testing.T) {
-	shards := startDigestible(t, 4)
-	three, four := addrsOf(shards[:3]), addrsOf(shards)
-	n := startNode(t, three)
-	data := newDataset(t, n.addr, shards)
-	equal(t, "errors", loadNodes(t, []*node{n}, func() {
-		n.reload(four, migrateFrom(three, "keys_per_second: 300"))
-		for range 3 {
-			n.awaitSweep(40)
-			n.Kill()
-			n.restart()
-		}
-		n.awaitPhase(metrics.Done)
-	}), 0)
-	data.check(t, layoutOf(t, four))
-}
-
 // startEtcd also returns the setting that makes a proxy use it.
 func startEtcd(t *testing.T) (*localshard.Process, string) {
-	testenv.Need(t, "etcd")
-	addr, peer := testenv.FreeAddr(t), "http://"+testenv.FreeAddr(t)
-	return startBinary(t, exec.CommandContext(t.Context(), "etcd", "--data-dir", t.TempDir(), "--listen-client-urls", "http://"+addr,
-		"--advertise-client-urls", "http://"+addr, "--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
-		"--initial-cluster", "default="+peer), addr), "/etcd: {endpoints: ['" + addr + "'], lease: 2s}"
+	addr := testenv.FreeAddr(t)
+	return startEtcdAt(t, "http://", addr), "/etcd: {endpoints: ['" + addr + "'], lease: 2s}"
 }
 
-func startFleet(t *testing.T, size int, shards []string, etcd string) (nodes []*node) {
+func startEtcdAt(t *testing.T, scheme, addr string, args ...string) *localshard.Process {
+	testenv.Need(t, "etcd")
+	peer := "http://" + testenv.FreeAddr(t)
+	return startBinary(t, exec.CommandContext(t.Context(), "etcd", append(args, "--data-dir", t.TempDir(), "--listen-client-urls", scheme+addr,
+		"--advertise-client-urls", scheme+addr, "--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
+		"--initial-cluster", "default="+peer)...), addr)
+}
+
+func startFleet(t *testing.T, size int, shards []string, settings ...string) (nodes []*node) {
 	if testing.Short() {
 		t.Skip("it waits for leases")
 	}
 	for range size {
-		nodes = append(nodes, startNode(t, shards, etcd))
+		nodes = append(nodes, startNode(t, shards, settings...))
 		nodes[len(nodes)-1].awaitReady(true)
 	}
 	return nodes
@@ -179,20 +80,31 @@ func TestAFleetMigratesThoughOneProxyDiesAndOneIsPaused(t *testing.T) {
 	testenv.Dial(t, late.addr).Want("GET d0", "-SHARDDOWN...")
 }
 
+// The source is stopped so that one proxy's move and the other's flush reach it together.
+// Without the lock the target would be flushed first, and then be sent the keys.
 func TestNoKeyInFlightAtAnotherProxySurvivesAFlush(t *testing.T) {
 	_, etcd := startEtcd(t)
-	shards := startDigestible(t, 4)
-	three, four := addrsOf(shards[:3]), addrsOf(shards)
-	nodes := startFleet(t, 2, four, etcd)
-	data := newDataset(t, nodes[0].addr, shards)
+	shards := startShards(t, 2)
+	two := addrsOf(shards)
+	nodes, keys := startFleet(t, 2, []string{"", two[1]}, etcd), keysThatMove(t, two, 200)
+	nodes[0].dial().Want("MSET "+strings.Join(keys, " 1 ")+" 1", "+OK")
 	for _, n := range nodes {
-		n.reload(three, migrateFrom(four, "keys_per_second: 100"))
+		n.reload(two[:1], migrateFrom([]string{"", two[1]}, crawling))
 	}
-	nodes[0].awaitSweep(5)
-	other := slices.IndexFunc(nodes, func(n *node) bool { return !strings.Contains(n.Output(), "this proxy sweeps") })
-	testenv.Dial(t, nodes[other].addr).Want("FLUSHALL", "+OK")
-	nodes[other].awaitPhase(metrics.Done)
-	equal(t, "keys left", len(data.read(t)), 0)
+	nodes[0].awaitSweep(1)
+	target, reader := testenv.Dial(t, two[0]), nodes[0].dial()
+	target.Want("SELECT 15", "+OK")
+	testenv.Check(t, shards[1].Signal(syscall.SIGSTOP))
+	reader.Send("MGET " + strings.Join(keys, " "))
+	flusher := nodes[1].dial()
+	flusher.Send("FLUSHALL")
+	testenv.Eventually(t, "the flush waits with the lock", func() bool { return target.Do("EXISTS", "ringproxy:migration:lock").String() == "1" })
+	testenv.Check(t, shards[1].Signal(syscall.SIGCONT))
+	flusher.Expect("+OK")
+	reader.Expect("*200 ...")
+	for _, addr := range two {
+		testenv.Dial(t, addr).Want("DBSIZE", ":0")
+	}
 }
 
 func TestAFleetRollsBackAndOutlastsEtcdWithoutAnError(t *testing.T) {
@@ -217,4 +129,74 @@ func TestAFleetRollsBackAndOutlastsEtcdWithoutAnError(t *testing.T) {
 		}
 	}), 0)
 	data.check(t, layoutOf(t, three))
+}
+
+func TestAMemcachedFleetMigratesThroughAnEtcdWithTLSAndAUser(t *testing.T) {
+	id, addr := newIdentity(t), testenv.FreeAddr(t)
+	startEtcdAt(t, "https://", addr, "--cert-file", id.cert, "--key-file", id.key, "--bcrypt-cost", "4")
+	client, err := fleet.Connect(config.Etcd{Endpoints: []string{addr}, Lease: testenv.Patience, TLS: config.ShardTLS{CAFile: id.cert}})
+	testenv.Check(t, err)
+	defer client.Close()
+	_, added := client.UserAdd(t.Context(), "root", "s3cr3t")
+	_, made := client.RoleAdd(t.Context(), "root")
+	_, granted := client.UserGrantRole(t.Context(), "root", "root")
+	_, enabled := client.AuthEnable(t.Context())
+	testenv.Check(t, errors.Join(added, made, granted, enabled))
+	etcd := func(password string) string {
+		return fmt.Sprintf("/etcd: {endpoints: [%q], lease: 2s, user: root, password: %s, tls: {ca_file: %q}}", addr, password, id.cert)
+	}
+
+	two := []string{testenv.StartMemcached(t).Addr, testenv.StartMemcached(t).Addr}
+	status, _, complaint := runBinary(t, "", "-c", writeFile(t, configText(two, memcached, etcd("wr0ng"))))
+	equal(t, "a refusal that keeps the password to itself", status == 1 && !strings.Contains(complaint, "wr0ng"), true)
+	contains(t, complaint, "etcd: ", "authentication failed")
+
+	nodes, keys := startFleet(t, 2, two[:1], memcached, etcd("s3cr3t")), keysThatMove(t, two, 100)
+	for _, key := range keys {
+		equal(t, "set", exchange(t, nodes[0].addr, "set "+key+" 0 0 1|0"), "STORED")
+	}
+	rounds := make([]int, len(nodes))
+	during(t, len(nodes), func(t *testing.T, id int) func(int) {
+		return func(i int) {
+			rounds[id]++
+			_, err := strconv.Atoi(exchange(t, nodes[id].addr, "incr "+keys[i%50]+" 1"))
+			testenv.Check(t, err)
+			time.Sleep(5 * time.Millisecond)
+		}
+	}, func() {
+		for _, n := range nodes {
+			n.reload(two, migrateFrom(two[:1], "keys_per_second: 100"))
+		}
+		for _, n := range nodes {
+			n.awaitPhase(metrics.Done)
+		}
+	})
+	sum := 0
+	for _, key := range keys {
+		n, err := strconv.Atoi(exchange(t, two[1], "incr "+key+" 0"))
+		testenv.Check(t, err)
+		sum += n
+		equal(t, "an old copy", exchange(t, two[0], "mg "+key), "EN")
+	}
+	equal(t, "increments", sum, rounds[0]+rounds[1])
+}
+
+func TestAProxyThatIsUnsureServesNothingWhateverFileItIsGiven(t *testing.T) {
+	server, etcd := startEtcd(t)
+	two := addrsOf(startShards(t, 2))
+	n, key := startFleet(t, 1, two[:1], etcd)[0], keysThatMove(t, two, 1)[0]
+	n.dial().Want("SET "+key+" 1", "+OK")
+	testenv.Check(t, errors.Join(server.Signal(syscall.SIGSTOP), n.Signal(syscall.SIGSTOP)))
+	time.Sleep(2 * time.Second) // a lease
+	testenv.Check(t, n.Signal(syscall.SIGCONT))
+	n.awaitReady(false)
+	n.reload(two)
+	testenv.Check(t, server.Signal(syscall.SIGCONT))
+	testenv.Eventually(t, "it knows that it is outdated", func() bool {
+		n.dial().Want("GET "+key, "-SHARDDOWN...")
+		return strings.Contains(n.status().Problem, "serves no key")
+	})
+	n.reload(two[:1])
+	n.awaitReady(true)
+	n.dial().Want("GET "+key, "$1 1")
 }

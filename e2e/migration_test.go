@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -57,15 +58,16 @@ func TestMigrationsEndWithEveryKeyOnItsOwner(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			shards := startDigestible(t, 4)
 			from, to := addrsOf(shards[:tc.from]), addrsOf(shards[:tc.to])
-			f := startAt(t, from, tc.before)
-			data := newDataset(t, f.addr, shards)
-			f.underLoad(t, "", func() {
-				f.reload(to, tc.then, migrateFrom(from, slices.DeleteFunc([]string{gently, tc.before}, func(s string) bool { return s == "" })...))
-				f.awaitMigration()
-				f.reload(to, tc.then)
-			})
+			n := startNode(t, from, tc.before)
+			n.settings = n.settings[1:]
+			data := newDataset(t, n.addr, shards)
+			equal(t, "errors", loadNodes(t, []*node{n}, func() {
+				n.reload(to, tc.then, migrateFrom(from, slices.DeleteFunc([]string{gently, tc.before}, func(s string) bool { return s == "" })...))
+				n.awaitPhase(metrics.Done)
+				n.reload(to, tc.then)
+			}), 0)
 			data.check(t, layoutOf(t, to, tc.then))
-			contains(t, f.logs.String(), "migrate_from can go")
+			contains(t, n.Output(), "migrate_from can go")
 			testenv.Dial(t, shards[0].Addr).Want("FUNCTION LIST", "*0")
 		})
 	}
@@ -87,25 +89,6 @@ func TestSwappingTheLayoutsRollsBackAndNothingElseMayInterrupt(t *testing.T) {
 		f.awaitMigration()
 	})
 	data.check(t, layoutOf(t, three))
-}
-
-func TestKillingShardsDuringAMigrationLosesNothing(t *testing.T) {
-	shards := startDigestible(t, 4)
-	three, four := addrsOf(shards[:3]), addrsOf(shards)
-	f := startAt(t, three)
-	data := newDataset(t, f.addr, shards)
-	f.underLoad(t, "SHARD", func() {
-		f.reload(four, "timeout: 1s", migrateFrom(three, "keys_per_second: 200"))
-		for _, victim := range []int{3, 0, 3} {
-			moved := f.metric("migration_keys_moved_total")
-			testenv.Eventually(t, "more keys have moved", func() bool {
-				return f.metric("migration_keys_moved_total") > moved || f.metric("migration_phase", `phase="done"`) == 1
-			})
-			shards[victim].Restart()
-		}
-		f.awaitMigration()
-	})
-	data.check(t, layoutOf(t, four))
 }
 
 func TestEveryKindOfCommandFindsAKeyThatHasNotMovedYet(t *testing.T) {
@@ -291,4 +274,58 @@ func TestAMemcachedPoolWarmsUpAndNoOldCopyReturns(t *testing.T) {
 			equal(t, "an old copy", exchange(t, old, "mg "+key), "EN")
 		}
 	}
+}
+
+func TestKeysMoveBetweenShardsWithUsersAndTLS(t *testing.T) {
+	id := newIdentity(t)
+	secured := func(login, tlsCluster string) string {
+		addr := testenv.FreeAddr(t)
+		testenv.StartRedis(t, "--tls-port", portOf(addr), "--tls-cert-file", id.cert, "--tls-key-file", id.key, "--tls-ca-cert-file", id.cert,
+			"--tls-cluster", tlsCluster, "--requirepass", "s3cr3t", "--user", "u", "on", ">0ther", "~*", "&*", "+@all")
+		return "rediss://" + login + "@" + addr
+	}
+	settings := func(more ...string) []string {
+		return append(more, "open: true", "timeout: 2s", fmt.Sprintf("shard_tls: {ca_file: %q, %s}", id.cert, id.yaml()))
+	}
+	three := []string{secured(":s3cr3t", "yes"), secured("u:0ther", "no"), secured(":s3cr3t", "no")}
+	f := startAt(t, three[:1], settings()...)
+	c, keys := f.dial(), keysThatMove(t, three, 20)
+	c.Want("MSET "+strings.Join(keys, " 1 ")+" 1", "+OK")
+	f.reload(three, settings(migrateFrom(three[:1]))...)
+	f.awaitMigration()
+	f.reload(three, settings()...)
+	c.Want("EXISTS "+strings.Join(keys, " "), ":20")
+
+	contains(t, fmt.Sprint(f.reloadFrom(configText(three[:2], settings(migrateFrom(three))...))), "shard c cannot move keys", "tls-cluster yes")
+	equal(t, "a password in the log", strings.Contains(f.logs.String(), "s3cr3t") || strings.Contains(f.logs.String(), "0ther"), false)
+}
+
+func TestKeysMoveToAShardOfSentinelsAndItsReplicaTakesNoReadsMeanwhile(t *testing.T) {
+	r := startReplicated(t)
+	two, sentinel := []string{testenv.StartRedis(t).Addr, "master m"}, r.setting(t, ", replica_reads: true")
+	f := startAt(t, two[:1])
+	c, keys := f.dial(), keysThatMove(t, []string{two[0], r.master.Addr}, 200)
+	c.Want("MSET "+strings.Join(keys, " 1 ")+" 1", "+OK")
+	f.reload(two, sentinel, migrateFrom(two[:1], crawling))
+	f.awaitMetric(3, "shard_up")
+	for _, key := range keys[:100] {
+		c.Want("GET "+key, "$1 1")
+	}
+	equal(t, "reads at the replica", f.metric("shard_requests_total", `shard="b/replica"`), 0)
+	f.reload(two, sentinel, migrateFrom(two[:1]))
+	f.awaitMigration()
+	testenv.Dial(t, r.master.Addr).Want("DBSIZE", ":200")
+}
+
+// A later version must know a migration that this one has begun.
+func TestTheShardsMarkAndFingerprintsStayAsTheyAre(t *testing.T) {
+	const mark = "ca5460bf7e0004dd>14d293e9c2c1ba93"
+	two := addrsOf(startShards(t, 2))
+	startAt(t, two, "pins: [{db: 5, shard: a}, {prefix: 'bull:', shard: b}]", migrateFrom(two[:1], "pins: []")).awaitMigration()
+	library := testenv.Dial(t, two[1]).Do("FUNCTION", "LIST", "LIBRARYNAME", "ringproxy_migration").At(0)
+	equal(t, "the mark on Redis", library.Get("functions").At(0).Get("description").String(), mark)
+
+	two = []string{testenv.StartMemcached(t).Addr, testenv.StartMemcached(t).Addr}
+	startAt(t, two, memcached, migrateFrom(two[:1])).awaitMigration()
+	equal(t, "the mark on memcached", exchange(t, two[1], "mg ringproxy:migration:marker v"), "VA 33|ca5460bf7e0004dd>8fcb89c07aeaa705")
 }

@@ -1,0 +1,75 @@
+//go:build unix
+
+package e2e
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+func TestKillingShardsDuringAMigrationLosesNothing(t *testing.T) {
+	shards := startDigestible(t, 4)
+	three, four := addrsOf(shards[:3]), addrsOf(shards)
+	f := startAt(t, three)
+	data := newDataset(t, f.addr, shards)
+	f.underLoad(t, "SHARD", func() {
+		f.reload(four, "timeout: 1s", migrateFrom(three, "keys_per_second: 200"))
+		for _, victim := range []int{3, 0, 3} {
+			moved := f.metric("migration_keys_moved_total")
+			testenv.Eventually(t, "more keys have moved", func() bool {
+				return f.metric("migration_keys_moved_total") > moved || f.metric("migration_phase", `phase="done"`) == 1
+			})
+			shards[victim].Restart()
+		}
+		f.awaitMigration()
+	})
+	data.check(t, layoutOf(t, four))
+}
+
+func TestAKilledProxyCarriesOnWithTheSameFileOrRollsBack(t *testing.T) {
+	shards := startDigestible(t, 4)
+	three, four := addrsOf(shards[:3]), addrsOf(shards)
+	n := startNode(t, three)
+	data := newDataset(t, n.addr, shards)
+	equal(t, "errors", loadNodes(t, []*node{n}, func() {
+		n.reload(four, migrateFrom(three, "keys_per_second: 300"))
+		for range 3 {
+			n.awaitSweep(40)
+			n.Kill()
+			n.restart()
+		}
+		n.awaitPhase(metrics.Done)
+	}), 0)
+	data.check(t, layoutOf(t, four))
+
+	n.reload(three, migrateFrom(four, "keys_per_second: 100"))
+	n.awaitSweep(40)
+	n.Kill()
+	n.write(four, migrateFrom(three))
+	n.restart()
+	n.awaitPhase(metrics.Done)
+	data.check(t, layoutOf(t, four))
+}
+
+// The stopped target restores the key only after the source has given up and kept its copy.
+func TestAMoveThatTimesOutLeavesNoCopyToComeBack(t *testing.T) {
+	shards := startShards(t, 2)
+	two := addrsOf(shards)
+	f := startAt(t, two[:1])
+	c, keys := f.dial(), keysThatMove(t, two, 500)
+	c.Want("MSET "+strings.Join(keys, " 1 ")+" 1", "+OK")
+	f.reload(two, "timeout: 1s", migrateFrom(two[:1], crawling))
+	c.Want("GET "+keys[0], "$1 1")
+	doomed := strings.Join(keys[1:100], " ")
+	testenv.Check(t, shards[1].Signal(syscall.SIGSTOP))
+	c.Want("DEL "+doomed, "-SHARDDOWN keys cannot be moved now...")
+	testenv.Check(t, shards[1].Signal(syscall.SIGCONT))
+	awaitReply(t, c, "DEL "+doomed, ":99")
+	f.reload(two, migrateFrom(two[:1]))
+	f.awaitMigration()
+	dialogue(t, c, "EXISTS "+doomed+" → :0\nDBSIZE → :401")
+}
