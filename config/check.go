@@ -18,13 +18,18 @@ import (
 const (
 	defaultTimeout = 5 * time.Second
 	maxWorkers     = 1024
+	maxSlowlog     = 10_000
 )
+
+var defaultSlowlog = Slowlog{After: 10 * time.Millisecond, Length: 128}
 
 func (p Pool) withDefaults() Pool {
 	p.MigrateFrom = p.migrateFromWithDefaults()
 	p.Protocol = cmp.Or(p.Protocol, Redis)
 	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
 	p.CrossShard = cmp.Or(p.CrossShard, "refuse")
+	p.HotKeys = cmp.Or(p.HotKeys, Show)
+	p.Slowlog = Slowlog{cmp.Or(p.Slowlog.After, defaultSlowlog.After), cmp.Or(p.Slowlog.Length, defaultSlowlog.Length)}
 	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, ring.Consistent)
 	if p.Ring.Distribution == ring.Ketama {
 		p.Ring.Hash = cmp.Or(p.Ring.Hash, "fnv1a_64")
@@ -116,6 +121,10 @@ func (p Pool) check(found *problems, path string) {
 	if p.Timeout < time.Millisecond {
 		found.add(path+".timeout", "must be at least 1ms")
 	}
+	checkChoice(found, path+".hot_keys", p.HotKeys, Show, Hide, Off)
+	if p.Slowlog.Length < 1 || p.Slowlog.Length > maxSlowlog {
+		found.add(path+".slowlog.length", "must be from 1 to %d", maxSlowlog)
+	}
 	p.Ring.check(found, path+".ring", p.Shards)
 	p.checkShards(found, path)
 	p.checkAccess(found, path)
@@ -161,7 +170,7 @@ func (p Pool) checkMemcached(found *problems, path string) {
 		used bool
 	}{
 		{"users", len(p.Users) > 0}, {"allow", len(p.Allow) > 0}, {"db", p.DB != 0}, {"cross_shard", p.CrossShard != "refuse"},
-		{"sentinel", len(p.Sentinel.Addrs) > 0}, {"pins", slices.ContainsFunc(p.Pins, func(pin Pin) bool { return pin.DB != nil })},
+		{"slowlog", p.Slowlog != defaultSlowlog}, {"sentinel", len(p.Sentinel.Addrs) > 0}, {"pins", slices.ContainsFunc(p.Pins, func(pin Pin) bool { return pin.DB != nil })},
 	} {
 		if setting.used && setting.key == "pins" {
 			found.add(path+".pins", "a pin's db "+redisOnly)

@@ -15,8 +15,11 @@ import (
 const (
 	// DefaultAdmin is where the admin port listens unless told otherwise.
 	DefaultAdmin = "127.0.0.1:9380"
-	// Off turns off the admin port as Admin.Listen, and hash tags as Ring.HashTag.
+	// Off turns off the admin port as Admin.Listen, hash tags as Ring.HashTag, and Pool.HotKeys.
 	Off = "off"
+	// Show and Hide are the other values of Pool.HotKeys.
+	Show = "show"
+	Hide = "hide"
 )
 
 // The protocols.
@@ -75,6 +78,10 @@ type Pool struct {
 	// Allow lists commands to pass on though they are refused by default.
 	Allow  []string `yaml:"allow"`
 	Limits Limits   `yaml:"limits"`
+	// HotKeys says whether the admin port lists the busiest keys and largest replies, and
+	// with their names or without.
+	HotKeys string  `yaml:"hot_keys"`
+	Slowlog Slowlog `yaml:"slowlog"`
 
 	Users []User `yaml:"users"`
 	// Open says that the pool is meant to have no users, though it holds shards'
@@ -87,6 +94,12 @@ type Pool struct {
 	// EjectAfter, for caches only, sends a shard's keys to their successors once it
 	// has been down for this long. It is flushed when it returns.
 	EjectAfter time.Duration `yaml:"eject_after" zero:"true"`
+}
+
+// Slowlog says which requests Redis's SLOWLOG command lists.
+type Slowlog struct {
+	After  time.Duration `yaml:"after"`
+	Length int           `yaml:"length" min:"1"`
 }
 
 // Ring says how keys are placed on shards.

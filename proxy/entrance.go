@@ -4,14 +4,11 @@ import (
 	"context"
 	"errors"
 	"net"
-	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/ringproxy/ringproxy/config"
-	"github.com/ringproxy/ringproxy/internal/admin"
 	"github.com/ringproxy/ringproxy/internal/listen"
 )
 
@@ -67,37 +64,4 @@ func (e *entrance) close() {
 		_ = e.listener.Close()
 		e.accepting.Wait()
 	})
-}
-
-type adminPort struct {
-	proxy    *Proxy
-	listener *listen.Listener
-	server   *http.Server
-	started  sync.Once
-}
-
-// newAdminPort returns nil if the port is off.
-func (p *Proxy) newAdminPort(cfg *config.Config) (*adminPort, error) {
-	if cfg.Admin.Listen == config.Off {
-		return nil, nil
-	}
-	listener, err := listen.New(context.Background(), cfg.Admin.Listen, cfg.ReusePort)
-	if err != nil {
-		return nil, err
-	}
-	profiling := func() bool { return p.setup.Load().config.Admin.Profiling }
-	source := admin.Source{Snapshot: p.snapshot, Ready: p.ready, Profiling: profiling}
-	return &adminPort{proxy: p, listener: listener, server: admin.NewServer(source, p.log)}, nil
-}
-
-func (a *adminPort) start() {
-	a.started.Do(func() {
-		a.proxy.log.Info("admin port is listening", "addr", a.listener.Addr().String())
-		a.proxy.helping.Go(func() { _ = a.server.Serve(a.listener) }) // it retries until it is closed
-	})
-}
-
-func (a *adminPort) close() {
-	_ = a.listener.Close()
-	_ = a.server.Close()
 }

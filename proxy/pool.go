@@ -190,22 +190,3 @@ func (p *pool) hasShardUp() bool {
 }
 
 func (p *pool) isUnsure() bool { return !p.permit.ValidAt(time.Now()) }
-
-func (p *pool) report() metrics.Report {
-	layout := p.layout.Load()
-	r := metrics.Report{
-		Name: p.name, Protocol: layout.Config.Protocol, Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
-		Migration: p.migration(), KeysMoved: p.moved.Load(),
-	}
-	if p.member != nil {
-		r.Problem = p.member.Problem()
-	}
-	for i, shard := range layout.Servers() {
-		report := metrics.ShardReport{Name: shard.Name, Addr: shard.Target().Address, Up: shard.Up()}
-		if !shard.IsReplica() {
-			report.Share, report.Ejected = layout.Shares[i], layout.IsEjected(i)
-		}
-		r.Shards = append(r.Shards, report)
-	}
-	return r
-}

@@ -15,7 +15,6 @@ import (
 	"net"
 	"os"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -25,10 +24,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/logs"
 	"github.com/ringproxy/ringproxy/internal/loop"
-	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/relay"
-	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // A Proxy serves the pools of a configuration. It cannot be served twice.
@@ -184,27 +181,4 @@ func (l lock) LockUnless(done <-chan struct{}) bool {
 	case <-done:
 		return false
 	}
-}
-
-func (p *Proxy) snapshot() metrics.Snapshot {
-	s := metrics.Snapshot{Reloads: p.reloads.Load(), FailedReloads: p.failedReloads.Load()}
-	s.ClientMemory, _ = p.budget.Memory()
-	for _, pool := range p.setup.Load().pools {
-		s.Pools = append(s.Pools, pool.report())
-	}
-	return s
-}
-
-// ready does not ask for every shard to be up: all proxies would then leave their
-// load balancer together, and one shard's outage would be everyone's.
-func (p *Proxy) ready() error {
-	switch {
-	case p.stopping.Load():
-		return errors.New("shutting down")
-	case !slices.ContainsFunc(p.setup.Load().pools, (*pool).hasShardUp):
-		return errors.New("no shard is up")
-	case slices.ContainsFunc(p.setup.Load().pools, (*pool).isUnsure):
-		return topology.ErrUnsure
-	}
-	return nil
 }

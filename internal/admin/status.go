@@ -1,29 +1,38 @@
 package admin
 
 import (
+	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/version"
 )
 
 // Status is what /api/status gives. Its JSON is a stable interface.
 type Status struct {
-	Version string       `json:"version"`
-	Ready   bool         `json:"ready"`
+	Version string `json:"version"`
+	Ready   bool   `json:"ready"`
+	// Problem says why it is not ready.
+	Problem string       `json:"problem,omitempty"`
 	Pools   []PoolStatus `json:"pools"`
 }
 
 // PoolStatus is one pool's. Its counts are since the process started.
 type PoolStatus struct {
-	Name        string             `json:"name"`
-	Protocol    string             `json:"protocol"`
-	Fingerprint string             `json:"fingerprint"`
-	Clients     int                `json:"clients"`
-	Requests    uint64             `json:"requests"`
-	Errors      uint64             `json:"errors"`
-	Hits        uint64             `json:"hits"`
-	Misses      uint64             `json:"misses"`
-	Shards      []ShardStatus      `json:"shards"`
-	Migration   *metrics.Migration `json:"migration,omitempty"`
+	Name        string        `json:"name"`
+	Protocol    string        `json:"protocol"`
+	Fingerprint string        `json:"fingerprint"`
+	Clients     int           `json:"clients"`
+	Requests    uint64        `json:"requests"`
+	Errors      uint64        `json:"errors"`
+	Hits        uint64        `json:"hits"`
+	Misses      uint64        `json:"misses"`
+	Shards      []ShardStatus `json:"shards"`
+	// History is oldest first.
+	History []Point `json:"history"`
+	// KeyNames is the pool's hot_keys setting.
+	KeyNames       string             `json:"key_names"`
+	HotKeys        []hotkeys.Hot      `json:"hot_keys"`
+	LargestReplies []hotkeys.Large    `json:"largest_replies"`
+	Migration      *metrics.Migration `json:"migration,omitempty"`
 	// Problem says why a proxy in a fleet is not serving or not getting on.
 	Problem string `json:"problem,omitempty"`
 }
@@ -37,21 +46,38 @@ type ShardStatus struct {
 	Share    float64 `json:"share"`
 	Requests uint64  `json:"requests"`
 	Errors   uint64  `json:"errors"`
+	Load
+	// Problem says why it is down.
+	Problem string `json:"problem,omitempty"`
 }
 
-func (s Source) status() Status {
-	status := Status{Version: version.String(), Ready: s.Ready() == nil}
-	for _, r := range s.Snapshot().Pools {
-		total := r.Counters.Total()
-		pool := PoolStatus{
-			Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Problem: r.Problem,
-			Requests: total.Requests, Errors: total.Failed(), Hits: r.Counters.Hits, Misses: r.Counters.Misses,
+func (s *Server) status() Status {
+	status := Status{Version: version.String(), Ready: true, Pools: []PoolStatus{}}
+	if err := s.source.Ready(); err != nil {
+		status.Ready, status.Problem = false, err.Error()
+	}
+	for _, r := range s.source.Snapshot().Pools {
+		if layout, hot := s.source.Layout(r.Name), s.source.HotKeys(r.Name); layout != nil && hot != nil {
+			pool := poolStatus(r, s.history.of(r.Name))
+			pool.KeyNames, pool.HotKeys, pool.LargestReplies = layout.Config.HotKeys, hot.Hot(), hot.Large()
+			status.Pools = append(status.Pools, pool)
 		}
-		for _, shard := range r.Shards {
-			counters := r.Counters.Shard(shard.Name)
-			pool.Shards = append(pool.Shards, ShardStatus{shard.Name, shard.Addr, shard.Up, shard.Ejected, shard.Share, counters.Requests, counters.Failed()})
-		}
-		status.Pools = append(status.Pools, pool)
 	}
 	return status
+}
+
+func poolStatus(r metrics.Report, past trail) PoolStatus {
+	total := r.Counters.Total()
+	pool := PoolStatus{
+		Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Problem: r.Problem,
+		Requests: total.Requests, Errors: total.Failed(), Hits: r.Counters.Hits, Misses: r.Counters.Misses, History: append([]Point{}, past.points...),
+	}
+	for _, shard := range r.Shards {
+		counters := r.Counters.Shard(shard.Name)
+		pool.Shards = append(pool.Shards, ShardStatus{
+			Name: shard.Name, Addr: shard.Addr, Up: shard.Up, Ejected: shard.Ejected, Share: shard.Share, Problem: shard.Problem,
+			Requests: counters.Requests, Errors: counters.Failed(), Load: past.shards[shard.Name],
+		})
+	}
+	return pool
 }

@@ -107,7 +107,7 @@ func welcome(w io.Writer, p *proxy.Proxy, kind string, pool config.Pool) {
 	}
 	lines = append(append(lines, "", "Try, in another terminal:", ""), examples(pool.Protocol, addr)...)
 	if admin, ok := p.AdminAddr().(*net.TCPAddr); ok {
-		lines = append(lines, "  curl -s http://"+admin.String()+"/metrics | grep shard_requests")
+		lines = append(lines, "  curl -s http://"+admin.String()+"/metrics | grep shard_requests", "", "The status page is at http://"+admin.String()+"/")
 	}
 	_, _ = fmt.Fprintln(w, strings.Join(append(lines, "", "Ctrl-C stops it. Nothing is saved."), "\n"))
 }

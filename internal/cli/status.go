@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"os"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -93,50 +92,4 @@ func awaitMigrations(ctx context.Context, addr string, status admin.Status, w io
 		time.Sleep(statusPoll)
 	}
 	return status, err
-}
-
-func describeMigration(m *metrics.Migration) string {
-	const width = 24
-	filled := int(m.Fraction() * width)
-	bar := fmt.Sprintf("[%s%s] %3.0f%%", strings.Repeat("#", filled), strings.Repeat("-", width-filled), 100*m.Fraction())
-	switch {
-	case m.Phase == metrics.Done:
-		return "every key has moved; migrate_from can go"
-	case m.Problem != "":
-		return bar + "  paused: " + m.Problem
-	case m.Phase == metrics.Waiting:
-		return "waiting until every proxy is ready for the same plan"
-	}
-	return fmt.Sprintf("%s  %d keys moved, %.0f a second, %v left", bar, m.Moved, m.KeysPerSecond, time.Duration(m.SecondsLeft+0.5)*time.Second)
-}
-
-func statusTable(status admin.Status) string {
-	var pools []string
-	for _, p := range status.Pools {
-		text := fmt.Sprintf("pool %s (%s): %d clients, %d requests, %d errors", p.Name, p.Protocol, p.Clients, p.Requests, p.Errors)
-		if reads := p.Hits + p.Misses; reads > 0 {
-			text += fmt.Sprintf(", %.1f%% hits", 100*float64(p.Hits)/float64(reads))
-		}
-		text += "\n  SHARD\tADDRESS\tSTATE\tSHARE\tREQUESTS\tERRORS\n"
-		for _, s := range p.Shards {
-			state := map[bool]string{true: "up", false: "DOWN"}[s.Up] + map[bool]string{true: ", ejected"}[s.Ejected]
-			text += fmt.Sprintf("  %s\t%s\t%s\t%.1f%%\t%d\t%d\n", s.Name, s.Addr, state, 100*s.Share, s.Requests, s.Errors)
-		}
-		if p.Migration != nil {
-			text += "  migration: " + describeMigration(p.Migration) + "\n"
-		}
-		if p.Problem != "" {
-			text += "  fleet: " + p.Problem + "\n"
-		}
-		pools = append(pools, text)
-	}
-	return strings.Join(pools, "\n")
-}
-
-func printTable(w io.Writer, text string) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	if _, err := io.WriteString(table, text); err != nil {
-		return err
-	}
-	return table.Flush()
 }

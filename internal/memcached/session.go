@@ -24,6 +24,7 @@ type session struct {
 func (s *session) Leave(bool)                              {}
 func (s *session) Outdated()                               {}
 func (s *session) Adopted(_ *topology.Layout, done func()) { done() }
+func (s *session) KeyOf(key []byte) (int, []byte)          { return 0, key }
 func (s *session) Close()                                  {}
 
 // Serve implements relay.Session.
@@ -65,6 +66,11 @@ func (s *session) dispatch(r *mcwire.Request, stuck *relay.Failure) {
 	if stuck != nil {
 		s.Receive(call, 0, stuck.Reply, stuck)
 		return
+	}
+	if keys := keysOf(r); s.w.Hot != nil && len(keys) > 0 {
+		if call.Remember(keys[0]); s.w.Hot.Due() {
+			s.client.Sample(0, len(keys), func(i int) []byte { return keys[i] })
+		}
 	}
 	switch r.Op {
 	case mcwire.Forward:

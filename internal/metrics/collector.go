@@ -28,6 +28,7 @@ type ShardReport struct {
 	Name, Addr  string
 	Up, Ejected bool
 	Share       float64
+	Problem     string // why it is down
 }
 
 // A family is a metric's name, help, type and labels.

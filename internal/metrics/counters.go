@@ -72,6 +72,8 @@ var bounds = [...]time.Duration{
 
 // A Series counts the finished requests of one command or one shard.
 type Series struct {
+	// Name is the command's.
+	Name     string
 	Requests uint64
 	Errors   [numReasons]uint64
 	// Seconds is the requests' total duration. As an integer of nanoseconds it
@@ -99,7 +101,8 @@ func (s *Series) Failed() (n uint64) {
 	return n
 }
 
-func (s *Series) add(other *Series) {
+// Add adds other's counts to s.
+func (s *Series) Add(other *Series) {
 	s.Requests += other.Requests
 	s.Seconds += other.Seconds
 	for i, n := range other.Errors {
@@ -108,6 +111,37 @@ func (s *Series) add(other *Series) {
 	for i, n := range other.buckets {
 		s.buckets[i] += n
 	}
+}
+
+// Since returns what has been counted since s was earlier.
+func (s *Series) Since(earlier *Series) *Series {
+	step := *s
+	step.Requests -= earlier.Requests
+	step.Seconds -= earlier.Seconds
+	for i, n := range earlier.Errors {
+		step.Errors[i] -= n
+	}
+	for i, n := range earlier.buckets {
+		step.buckets[i] -= n
+	}
+	return &step
+}
+
+// Quantile estimates a duration in seconds, as Prometheus would. It is 0 with no requests.
+func (s *Series) Quantile(q float64) float64 {
+	var total uint64
+	for _, n := range s.buckets {
+		total += n
+	}
+	rank, lower := q*float64(total), 0.0
+	for i, bound := range bounds {
+		n := float64(s.buckets[i])
+		if rank <= n {
+			return lower + (bound.Seconds()-lower)*rank/max(n, 1)
+		}
+		rank, lower = rank-n, bound.Seconds()
+	}
+	return lower
 }
 
 // A Shard counts a pool's dealings with one shard.
@@ -135,28 +169,33 @@ type Pool struct {
 
 // NewPool returns counters that are all zero.
 func NewPool() *Pool {
-	return &Pool{Commands: map[string]*Series{Unknown: {}}, Shards: map[string]*Shard{}}
+	return &Pool{Commands: map[string]*Series{Unknown: {Name: Unknown}}, Shards: map[string]*Shard{}}
 }
 
 // Command returns the named command's counters. The name becomes a label, so it
 // must not come from a client.
-func (p *Pool) Command(name string) *Series { return entry(p.Commands, name) }
+func (p *Pool) Command(name string) *Series {
+	s := p.Commands[name]
+	if s == nil {
+		s = &Series{Name: name}
+		p.Commands[name] = s
+	}
+	return s
+}
 
 // Shard returns the named shard's counters.
-func (p *Pool) Shard(name string) *Shard { return entry(p.Shards, name) }
-
-func entry[T Series | Shard](m map[string]*T, name string) *T {
-	if m[name] == nil {
-		m[name] = new(T)
+func (p *Pool) Shard(name string) *Shard {
+	if p.Shards[name] == nil {
+		p.Shards[name] = new(Shard)
 	}
-	return m[name]
+	return p.Shards[name]
 }
 
 // Total is the sum over all commands.
 func (p *Pool) Total() *Series {
 	total := new(Series)
 	for _, s := range p.Commands {
-		total.add(s)
+		total.Add(s)
 	}
 	return total
 }
@@ -164,11 +203,11 @@ func (p *Pool) Total() *Series {
 // Add adds other's counts to p.
 func (p *Pool) Add(other *Pool) {
 	for name, s := range other.Commands {
-		p.Command(name).add(s)
+		p.Command(name).Add(s)
 	}
 	for name, s := range other.Shards {
 		sum := p.Shard(name)
-		sum.add(&s.Series)
+		sum.Add(&s.Series)
 		addTraffic(&sum.Traffic, s.Traffic)
 		sum.Links += s.Links
 		sum.Leases += s.Leases

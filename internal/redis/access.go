@@ -30,7 +30,7 @@ var alsoHarmless = []string{
 
 func (c *command) isHarmless() bool {
 	switch {
-	case c.Flags&keyspec.Write != 0 || c.allowed || c.Name == "client|kill" || c.Name == "client|unblock":
+	case c.Flags&keyspec.Write != 0 || c.allowed || slices.Contains([]string{"client|kill", "client|unblock", "slowlog|reset"}, c.Name):
 		return false
 	case c.route == messaging:
 		return !strings.HasSuffix(c.Name, "publish")

@@ -24,15 +24,15 @@ const (
 func (r *request) clientID() { r.reply(resp.AppendInt(r.w.out, r.client.ID)) }
 
 func (r *request) clientGetName() {
-	if r.name == "" {
+	if r.client.Name == "" {
 		r.reply(r.version.AppendNull(r.w.out))
 	} else {
-		r.reply(resp.AppendBulk(r.w.out, r.name))
+		r.reply(resp.AppendBulk(r.w.out, r.client.Name))
 	}
 }
 
 func (r *request) clientSetName() {
-	if r.setLabel(&r.name, r.args[2], "Client names") {
+	if r.setLabel(&r.client.Name, r.args[2], "Client names") {
 		r.ok()
 	}
 }
@@ -101,7 +101,7 @@ func (s *session) describe() []byte {
 	return fmt.Appendf(nil, "id=%d addr=%s laddr=%s fd=0 name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=%d multi=%d "+
 		"qbuf=%d qbuf-free=0 argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem=%d tot-mem=%d events=r cmd=%s "+
 		"user=%s redir=%d resp=%d lib-name=%s lib-ver=%s\n",
-		c.ID, c.Addr, c.LocalAddr, s.name, (now-c.Since)/time.Second, (now-c.Active)/time.Second, s.flags(), s.db,
+		c.ID, c.Addr, c.LocalAddr, s.client.Name, (now-c.Since)/time.Second, (now-c.Active)/time.Second, s.flags(), s.db,
 		subs[channelKind], subs[patternKind], subs[shardKind], queued,
 		requests, replies, requests+replies, last, s.user, s.redirection(), s.version, s.libName, s.libVersion)
 }

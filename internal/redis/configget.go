@@ -71,6 +71,8 @@ func (f *fanout) settings() map[string]string {
 	}
 	settings["databases"] = strconv.Itoa(f.w.facts.databases)
 	settings["proto-max-bulk-len"] = strconv.Itoa(f.w.facts.maxBulk)
+	settings["slowlog-log-slower-than"] = strconv.FormatInt(f.w.Slow.After.Microseconds(), 10)
+	settings["slowlog-max-len"] = strconv.Itoa(f.w.Slow.Length)
 	settings["timeout"] = "0"
 	return settings
 }

@@ -78,7 +78,7 @@ func (r *request) reset() {
 	}
 	r.setMode(r.client.Layout.Config.DB, resp.V2)
 	r.call.Quiet = r.call.Quiet && r.replies != repliesOff // a skipped reply stays skipped
-	r.name, r.replies = "", repliesOn
+	r.client.Name, r.replies = "", repliesOn
 	r.call.Finish(replyReset)
 }
 
@@ -122,7 +122,7 @@ func (r *request) helloOptions(options [][]byte) (ok bool) {
 		case resp.Is(options[0], "auth") && len(options) >= 3:
 			ok, options = r.login(options[1], options[2]), options[3:]
 		case resp.Is(options[0], "setname") && len(options) >= 2:
-			ok, options = r.setLabel(&r.name, options[1], "Client names"), options[2:]
+			ok, options = r.setLabel(&r.client.Name, options[1], "Client names"), options[2:]
 		default:
 			r.reject("ERR Syntax error in HELLO option " + resp.Quote(options[0], maxQuoted))
 			return false

@@ -120,16 +120,22 @@ var rules = map[string]rule{
 	"client|caching":      here((*request).clientCaching, "").in(never),
 	"client|trackinginfo": here((*request).clientTrackingInfo, ""),
 	"client|getredir":     here((*request).clientGetRedirect, ""),
+	"slowlog|get":         here((*request).slowlogGet, ownRequests).settling(),
+	"slowlog|len":         here((*request).slowlogLen, ownRequests).settling(),
+	"slowlog|reset":       here((*request).slowlogReset, ownRequests).settling(),
 	"cluster|*":           noCluster, "readonly": noCluster, "readwrite": noCluster, "asking": noCluster,
 
 	"migrate": refuse("it would take keys off their shard and block it meanwhile").withKeys(migrateKeys, ""),
 	"swapdb":  refuse("the shards cannot swap at the same moment"),
 
 	"acl|*": administrative, "config|*": administrative, "latency|*": administrative, "client|*": administrative,
-	"module|*": administrative, "slowlog|*": administrative, "memory|*": administrative,
+	"module|*": administrative, "memory|*": administrative,
 	"bgrewriteaof": administrative, "bgsave": administrative, "save": administrative,
 	"debug": administrative, "shutdown": administrative, "pfselftest": administrative,
 	"failover": administrative, "replicaof": administrative, "slaveof": administrative,
 }
 
-const ownClients = "This pool's clients on this proxy."
+const (
+	ownClients  = "This pool's clients on this proxy."
+	ownRequests = "This pool's [slow requests](status.md#slowlog) on this proxy."
+)

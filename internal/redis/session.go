@@ -34,7 +34,7 @@ type session struct {
 	readOnly   bool
 	loginTimer *loop.Timer
 
-	name, libName, libVersion string
+	libName, libVersion string
 
 	// Each of these is nil or zero unless the client is using the feature.
 	tx       *transaction
@@ -126,8 +126,10 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		r.turnAway(metrics.BadRequest, "Can't execute '"+cmd.Name+
 			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
 	case s.tx != nil && cmd.inTx != atOnce:
+		r.observe()
 		r.queue()
 	default:
+		r.observe()
 		cmd.run(r)
 	}
 	return true

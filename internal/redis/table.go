@@ -24,6 +24,7 @@ type command struct {
 	allowed bool
 	// harmless is set if a read-only user may run it, and replicable if a replica may.
 	harmless, replicable bool
+	redacted             []byte // see redaction
 }
 
 // A table holds every command that a pool knows. It is immutable.
@@ -57,7 +58,7 @@ func newTable(reported []keyspec.Command, allow allowList) *table {
 		if allow.allows(spec.Name) {
 			cmd.open()
 		}
-		cmd.harmless = cmd.isHarmless()
+		cmd.harmless, cmd.redacted = cmd.isHarmless(), cmd.redaction()
 		// A cursor is good on one server only.
 		cmd.replicable = spec.Flags&keyspec.ReadOnly != 0 && cmd.route <= emulable && !strings.HasSuffix(spec.Name, "scan")
 		t.all, byName[spec.Name] = append(t.all, cmd), cmd

@@ -3,6 +3,7 @@ package relay
 import (
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 )
 
@@ -29,6 +30,10 @@ type Call struct {
 	next      *Call
 	series    *metrics.Series
 	began     time.Duration
+	arrived   time.Duration
+	request   []byte // see Remember; its memory stays with a spare call
+	shard     string // for a slow one
+	slow      bool
 	reply     []byte // parked until the calls before it finish
 	size      int    // of the batch of requests that it ends
 	finished  bool
@@ -47,7 +52,7 @@ func (c *Client) Begin(series *metrics.Series) *Call {
 		w.spareCalls = call.next
 		w.spareCount--
 	}
-	*call = Call{client: c, series: series, began: w.Loop.Now()}
+	call.client, call.next, call.series, call.began, call.arrived = c, nil, series, w.Loop.Now(), c.Active
 	if c.newest == nil {
 		c.oldest = call
 	} else {
@@ -110,7 +115,14 @@ func (call *Call) Finish(reply []byte) {
 		return
 	}
 	c := call.client
-	call.series.Observe(c.worker.Loop.Now() - call.began)
+	now := c.worker.Loop.Now()
+	call.series.Observe(now - call.began)
+	if now-call.arrived >= c.worker.Slow.After && !call.open && len(call.request) > 0 {
+		call.slow, call.shard = true, c.worker.answering
+	}
+	if len(reply) >= hotkeys.MinReply {
+		call.noteLarge(len(reply))
+	}
 	c.replySize = max(len(reply), c.replySize-c.replySize/4)
 	if call.Quiet {
 		reply = nil
@@ -143,6 +155,9 @@ func (call *Call) Finish(reply []byte) {
 // retire recycles the oldest call, and reports whether that ends a batch.
 func (c *Client) retire() bool {
 	call, w := c.oldest, c.worker
+	if call.slow {
+		c.logSlow(call)
+	}
 	c.oldest = call.next
 	c.dispatched -= call.size
 	if c.calls--; c.calls == 0 {
@@ -150,7 +165,7 @@ func (c *Client) retire() bool {
 	}
 	batchDone := call.endsBatch || c.calls == 0
 	if w.spareCount < maxSpareCalls {
-		*call = Call{next: w.spareCalls}
+		*call = Call{next: w.spareCalls, request: call.request[:0]}
 		w.spareCalls = call
 		w.spareCount++
 	}

@@ -30,6 +30,8 @@ const (
 type Client struct {
 	ID              int64
 	Addr, LocalAddr string
+	// Name is what it calls itself.
+	Name string
 	// Since and Active are when it connected and last sent, by the loop's clock.
 	Since, Active time.Duration
 	Session       Session
@@ -144,7 +146,9 @@ func (c *Client) Received(in []byte) int {
 	if c.calls == 0 {
 		c.Adopt()
 	}
-	c.Active, c.stalled = c.worker.Loop.Now(), false
+	if c.stalled = false; len(in) > c.unused+c.ignored {
+		c.Active = c.worker.Loop.Now()
+	}
 	accepted := in
 	if c.phase != serving {
 		accepted = in[:c.unused]

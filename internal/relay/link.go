@@ -210,6 +210,7 @@ func (l *Link) Received(in []byte) (used int) {
 	}
 	l.noteProgress()
 	l.watchdog.outages = l.shard.Outages()
+	l.worker.answering = l.shard.Name
 	for used < len(in) && l.failure == nil {
 		n, kind, err := l.framer.Next(in[used:])
 		if err != nil {
@@ -224,6 +225,7 @@ func (l *Link) Received(in []byte) (used int) {
 		l.take(in[used:used+n], kind)
 		used += n
 	}
+	l.worker.answering = ""
 	return used
 }
 
@@ -308,7 +310,8 @@ func (l *Link) Close(err error) {
 	}
 
 	lost := w.newFailure(metrics.ShardLost, l.shard, cause)
-	for l.pending.len() > 0 {
+	defer func(outer string) { w.answering = outer }(w.answering)
+	for w.answering = l.shard.Name; l.pending.len() > 0; {
 		p, failure := l.pending.pop(), l.failure
 		if p.end <= l.written {
 			failure = lost

@@ -30,6 +30,7 @@ func (*faulty) Ping() []byte                             { return []byte("PING\n
 func (*faulty) AppendError(b []byte, s string) []byte    { return resp.AppendError(b, s) }
 func (*faulty) Adopted(_ *topology.Layout, done func())  { done() }
 func (*faulty) Skip() int                                { return 0 }
+func (*faulty) KeyOf([]byte) (int, []byte)               { return 0, nil }
 func (*faulty) Reset()                                   {}
 func (*faulty) Leave(bool)                               {}
 func (*faulty) Outdated()                                {}

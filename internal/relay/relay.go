@@ -51,6 +51,8 @@ type Session interface {
 	// layouts route alike. The session calls done when it no longer needs the old
 	// layout's shards.
 	Adopted(old *topology.Layout, done func())
+	// KeyOf returns the first key, if there is one, of what a call was told to Remember.
+	KeyOf(request []byte) (db int, key []byte)
 	// Close says that the client is gone. The session must release its leases.
 	Close()
 }

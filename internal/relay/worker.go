@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -16,10 +17,11 @@ import (
 
 // A Pool is one pool's workers. Any goroutine that is not a loop may use it.
 type Pool struct {
-	workers []*Worker
-	budget  *Budget
-	lastID  atomic.Int64
-	clients sync.WaitGroup
+	workers   []*Worker
+	budget    *Budget
+	lastID    atomic.Int64
+	slowCount atomic.Int64
+	clients   sync.WaitGroup
 
 	dialing   sync.WaitGroup
 	dialCtx   context.Context
@@ -38,6 +40,7 @@ func NewPool(loops []*loop.Loop, layout *topology.Layout, budget *Budget, permit
 			pool: p, clients: map[*Client]struct{}{}, ports: map[portKey]*port{}, links: map[*Link]struct{}{},
 		}
 		w.view = w.newView(layout)
+		w.observeBy(&layout.Config)
 		w.holdTimer, w.spareTimer = l.NewTimer(w.releaseHeld), l.NewTimer(w.expireSpares)
 		w.protocol = newProtocol(w)
 		p.workers = append(p.workers, w)
@@ -118,6 +121,8 @@ type Worker struct {
 	Counters *metrics.Pool
 	Log      *slog.Logger
 	Permit   *topology.Permit // nil outside a fleet
+	Hot      *hotkeys.Sketch  // nil if it is off
+	Slow     SlowLog
 
 	pool       *Pool
 	protocol   Protocol
@@ -128,6 +133,7 @@ type Worker struct {
 	ports      map[portKey]*port
 	links      map[*Link]struct{}
 	closed     bool
+	answering  string // the shard whose replies are being handed out, if any
 	spareCalls *Call
 	spareCount int
 	held       []*Client // with replies queued and not yet flushed

@@ -1,0 +1,103 @@
+import {drawCharts} from './charts.js';
+import {$, count, duration, html, percent, show} from './dom.js';
+import {conditions, drawRing} from './ring.js';
+import {hotTable, largeTable, shardTable} from './tables.js';
+
+const refreshMs = 2000;
+
+let status, unreachable = false;
+let found; // the shard of the key in the box
+
+const link = pool => `#${encodeURIComponent(pool.name)}`;
+const currentPool = () => status.pools.find(p => link(p) === location.hash) ?? status.pools[0];
+const plural = (n, word) => `${n.toLocaleString('en')} ${word}${n === 1 ? '' : 's'}`;
+
+async function ask(path) {
+  const response = await fetch(path, {signal: AbortSignal.timeout(5000)});
+  if (!response.ok) throw new Error(await response.text());
+  return response.json();
+}
+
+function describeMigration(m) {
+  if (m.phase === 'done') return 'Every key has moved; migrate_from can go.';
+  if (m.problem) return `Paused: ${m.problem}`;
+  if (m.phase === 'waiting') return 'Waiting until every proxy is ready for the same plan.';
+  return `${percent(m.keys_scanned / (m.keys_total || 1))} · ${plural(m.keys_moved, 'key')} moved · ` +
+    `${count(m.keys_per_second)} a second · ${duration(m.seconds_left)} left`;
+}
+
+function showMigration(m) {
+  $('#migration').hidden = !m;
+  if (!m) return;
+  $('#migration progress').value = m.phase === 'done' ? 1 : m.keys_scanned / (m.keys_total || 1);
+  $('#migration p').textContent = describeMigration(m);
+  $('#migration p').className = m.problem ? 'warn' : '';
+}
+
+function showHealth(pool) {
+  const down = pool?.shards.filter(s => !s.up) ?? [];
+  const problems = down.slice(0, 3).map(s => `Shard ${s.name} is down${s.problem ? `: ${s.problem}` : ''}.`);
+  if (down.length > 3) problems.push(`So are ${down.length - 3} more.`);
+  if (status?.problem) problems.unshift(`Not ready: ${status.problem}.`);
+  if (pool?.problem) problems.push(`Fleet: ${pool.problem}.`);
+  const trouble = unreachable ? 'no answer' : !status.ready ? 'not ready' : down.length ? `${plural(down.length, 'shard')} down` : '';
+  $('#health').textContent = trouble || 'healthy';
+  $('#health').className = `pill ${trouble ? 'bad' : 'good'}`;
+  $('#problem').textContent = unreachable ? 'The proxy does not answer. These are its last figures.' : problems.join(' ');
+  $('#problem').hidden = !$('#problem').textContent;
+  $('main').classList.toggle('stale', unreachable);
+  document.title = trouble ? `${trouble} · ringproxy` : 'ringproxy';
+}
+
+function render() {
+  const pool = status && currentPool();
+  showHealth(pool);
+  if (!pool) return;
+  const shards = conditions(pool.shards);
+  $('#version').textContent = status.version;
+  $('#about').textContent = `${pool.protocol} · ${plural(pool.clients, 'client')} · placement ${pool.fingerprint}`;
+  $('#db-label').hidden = pool.protocol !== 'redis';
+  show($('#pools'), ...status.pools.map(p => html('a', {href: link(p), 'aria-current': p === pool, class: p.shards.every(s => s.up) ? '' : 'bad'}, p.name)));
+  showMigration(pool.migration);
+  show($('#charts'), ...drawCharts(pool.history));
+  show($('#ring'), ...drawRing(shards, found));
+  show($('#shards'), ...shardTable(shards, found));
+  show($('#hot'), ...hotTable(pool));
+  show($('#large'), ...largeTable(pool));
+}
+
+let asked = 0;
+
+async function locate() {
+  const turn = ++asked, key = $('#key').value;
+  let place, text = '';
+  if (key && status) {
+    try {
+      place = await ask(`api/locate?${new URLSearchParams({pool: currentPool().name, key, db: $('#db').value})}`);
+      text = `on shard ${place.shard}${place.up ? '' : ', which is down'}${place.moving_from ? `, moving from ${place.moving_from}` : ''}`;
+    } catch (error) {
+      text = error.message;
+    }
+  }
+  if (turn !== asked) return; // a later question has overtaken it
+  found = place?.shard;
+  $('#location').textContent = text;
+  render();
+}
+
+async function refresh() {
+  if (!document.hidden || !status) {
+    try {
+      [status, unreachable] = [await ask('api/status'), false];
+    } catch {
+      unreachable = true;
+    }
+    await locate();
+  }
+  setTimeout(refresh, refreshMs);
+}
+
+$('#locate').addEventListener('input', locate);
+$('#locate').addEventListener('submit', event => event.preventDefault());
+addEventListener('hashchange', locate);
+refresh();

@@ -1,0 +1,42 @@
+import {bytes, count, html, latency, percent} from './dom.js';
+
+const cell = (kind, ...children) => html('td', {class: kind}, ...children);
+
+function metered(text, part) {
+  const meter = html('span', {class: 'meter'});
+  meter.style.setProperty('--part', `${Math.round(100 * part) || 0}%`);
+  return cell('number', text, meter);
+}
+
+// The headings from firstNumber on are over figures.
+function table(headings, firstNumber, rows, none) {
+  if (!rows.length) return [html('tbody', {}, html('tr', {}, cell('dim', none)))];
+  return [html('thead', {}, html('tr', {}, ...headings.map((h, i) => html('th', {class: i < firstNumber ? '' : 'number'}, h)))), html('tbody', {}, ...rows)];
+}
+
+const byName = new Intl.Collator('en', {numeric: true}).compare;
+
+// Shards that need attention come first, so that they show among a hundred.
+export function shardTable(shards, found) {
+  const peak = Math.max(...shards.map(s => s.requests_per_second));
+  const rank = s => ['bad', 'warn', 'good'].indexOf(s.tone);
+  const rows = shards.toSorted((a, b) => rank(a) - rank(b) || byName(a.name, b.name)).map(s =>
+    html('tr', {class: s.name === found ? 'found' : ''},
+      cell('', html('b', {}, s.name)), cell(s.tone, `● ${s.state}`), cell('dim', s.addr), cell('number', percent(s.share)),
+      metered(count(s.requests_per_second), s.requests_per_second / peak),
+      cell(s.errors_per_second ? 'number bad' : 'number dim', count(s.errors_per_second)), cell('number', s.up ? latency(s.p99_seconds) : '–')));
+  return table(['Shard', 'State', 'Address', 'Share', 'Requests/s', 'Errors/s', 'p99'], 3, rows);
+}
+
+const key = k => html('td', {class: 'key', title: k.key}, k.db ? html('span', {class: 'dim'}, `db${k.db} `) : '', k.key);
+const off = 'This pool has hot_keys: off.';
+
+export function hotTable({hot_keys: keys, key_names: setting}) {
+  const rows = keys.map(k => html('tr', {}, key(k), cell('', k.shard), metered(count(k.per_second), k.per_second / keys[0].per_second)));
+  return table(['Key', 'Shard', 'Requests/s'], 2, rows, setting === 'off' ? off : 'No key stands out.');
+}
+
+export function largeTable({largest_replies: replies, key_names: setting}) {
+  const rows = replies.map(r => html('tr', {}, key(r), cell('dim', r.command.toUpperCase()), cell('', r.shard), metered(bytes(r.bytes), r.bytes / replies[0].bytes)));
+  return table(['Key', 'Command', 'Shard', 'Size'], 3, rows, setting === 'off' ? off : 'No reply has reached 1 KiB.');
+}

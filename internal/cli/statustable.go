@@ -1,0 +1,107 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/admin"
+	"github.com/ringproxy/ringproxy/internal/hotkeys"
+	"github.com/ringproxy/ringproxy/internal/metrics"
+)
+
+func statusTable(status admin.Status) string {
+	var parts []string
+	if !status.Ready {
+		parts = append(parts, "not ready: "+status.Problem+"\n")
+	}
+	for _, p := range status.Pools {
+		parts = append(parts, describePool(p), shardTable(p.Shards))
+		if len(p.HotKeys) > 0 {
+			text := "  REQUESTS/S\tSHARD\tDB\tHOT KEY\n"
+			for _, k := range p.HotKeys {
+				text += fmt.Sprintf("  %.1f\t%s\t%d\t%s\n", k.PerSecond, k.Shard, k.DB, k.Key)
+			}
+			parts = append(parts, text)
+		}
+		if len(p.LargestReplies) > 0 {
+			text := "  BYTES\tSHARD\tDB\tLARGE REPLY TO\n"
+			for _, r := range p.LargestReplies {
+				text += fmt.Sprintf("  %d\t%s\t%d\t%s %s\n", r.Bytes, cmp.Or(r.Shard, "-"), r.DB, r.Command, r.Key)
+			}
+			parts = append(parts, text)
+		}
+	}
+	return strings.Join(parts, "\n")
+}
+
+func describePool(p admin.PoolStatus) string {
+	hits := func(found, missed float64) string {
+		if found+missed == 0 {
+			return ""
+		}
+		return fmt.Sprintf(", %.1f%% hits", 100*found/(found+missed))
+	}
+	text := fmt.Sprintf("pool %s (%s): %d clients, %d requests, %d errors%s\n",
+		p.Name, p.Protocol, p.Clients, p.Requests, p.Errors, hits(float64(p.Hits), float64(p.Misses)))
+	if len(p.History) > 0 {
+		now := p.History[len(p.History)-1]
+		text += fmt.Sprintf("  now: %.0f requests and %.0f errors a second%s, p50 %s, p99 %s\n",
+			now.RequestRate, now.ErrorRate, hits(now.HitRate, now.MissRate), latency(now.P50), latency(now.P99))
+	}
+	if p.Migration != nil {
+		text += "  migration: " + describeMigration(p.Migration) + "\n"
+	}
+	if p.Problem != "" {
+		text += "  fleet: " + p.Problem + "\n"
+	}
+	return text
+}
+
+func shardTable(shards []admin.ShardStatus) string {
+	text := "  SHARD\tADDRESS\tSHARE\tREQUESTS/S\tERRORS/S\tP99\tSTATE\n"
+	for _, s := range shards {
+		state := "up"
+		if !s.Up {
+			state = "DOWN: " + cmp.Or(hotkeys.Printable([]byte(s.Problem)), "not probed yet")
+		}
+		if s.Ejected {
+			state += "; ejected"
+		}
+		text += fmt.Sprintf("  %s\t%s\t%.1f%%\t%.0f\t%.0f\t%s\t%s\n", s.Name, s.Addr, 100*s.Share, s.RequestRate, s.ErrorRate, latency(s.P99), state)
+	}
+	return text
+}
+
+func latency(seconds float64) string {
+	if seconds == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.2fms", 1000*seconds)
+}
+
+func describeMigration(m *metrics.Migration) string {
+	const width = 24
+	filled := int(m.Fraction() * width)
+	bar := fmt.Sprintf("[%s%s] %3.0f%%", strings.Repeat("#", filled), strings.Repeat("-", width-filled), 100*m.Fraction())
+	switch {
+	case m.Phase == metrics.Done:
+		return "every key has moved; migrate_from can go"
+	case m.Problem != "":
+		return bar + "  paused: " + m.Problem
+	case m.Phase == metrics.Waiting:
+		return "waiting until every proxy is ready for the same plan"
+	}
+	return fmt.Sprintf("%s  %d keys moved, %.0f a second, %v left", bar, m.Moved, m.KeysPerSecond, time.Duration(m.SecondsLeft+0.5)*time.Second)
+}
+
+func printTable(w io.Writer, text string) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	if _, err := io.WriteString(table, text); err != nil {
+		return err
+	}
+	return table.Flush()
+}
