@@ -100,8 +100,8 @@ func (d *decoder) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 			return
 		}
 	}
-	if n.Kind == yaml.ScalarNode {
-		d.found.add(path, "takes keys, not one value; write {%s: ...}", v.Type().Field(0).Tag.Get("yaml"))
+	if what, ok := map[yaml.Kind]string{yaml.ScalarNode: "one value", yaml.SequenceNode: "a list"}[n.Kind]; ok && path != "" {
+		d.found.add(path, "takes keys, not %s; write {%s: ...}", what, v.Type().Field(0).Tag.Get("yaml"))
 		return
 	}
 	for _, e := range d.entries(n, path) {
@@ -111,12 +111,12 @@ func (d *decoder) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 			// It may be the rest of a password.
 			d.found.addAt(e.key.Line, path+": has a key with no value; put quotes round any value that has a comma in it")
 		} else {
-			d.found.addAt(e.key.Line, unknownKey(e.key.Value, path, slices.Sorted(maps.Keys(fields))))
+			d.found.addAt(e.key.Line, unknownKey(e.key.Value, path, fields))
 		}
 	}
 }
 
-func unknownKey(key, path string, known []string) string {
+func unknownKey(key, path string, fields map[string]reflect.StructField) string {
 	where := "under " + path
 	if path == "" {
 		where = "at the top level"
@@ -125,7 +125,18 @@ func unknownKey(key, path string, known []string) string {
 		// The rest may be a password.
 		return fmt.Sprintf("unknown key starting %q %s; a key needs a space after its colon", name+":", where)
 	}
+	known := slices.Sorted(maps.Keys(fields))
+	if homes := slices.DeleteFunc(slices.Clone(known), func(name string) bool { return !hasKey(fields[name].Type, key) }); len(homes) > 0 {
+		return fmt.Sprintf("unknown key %q %s; it belongs under %s", key, where, strings.Join(homes, " or "))
+	}
 	return fmt.Sprintf("unknown key %q %s; %s", key, where, suggest(key, known))
+}
+
+func hasKey(t reflect.Type, key string) bool {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	return t.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool { return f.Tag.Get("yaml") == key })
 }
 
 type entry struct{ key, value *yaml.Node }

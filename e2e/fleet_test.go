@@ -58,6 +58,9 @@ func TestAFleetMigratesThoughOneProxyDiesAndOneIsPaused(t *testing.T) {
 		time.Sleep(3 * time.Second) // in which the two would have begun
 		equal(t, "the phase while one has the old file", nodes[0].status().Migration.Phase, metrics.Waiting)
 		testenv.Dial(t, four[3]).Want("DBSIZE", ":0")
+		testenv.Eventually(t, "each says whom it waits for", func() bool {
+			return strings.Contains(nodes[0].status().Problem, fmt.Sprint("(pid ", nodes[2].PID())) && strings.Contains(nodes[2].status().Problem, "file lacks")
+		})
 
 		testenv.Check(t, nodes[2].Signal(syscall.SIGSTOP))
 		nodes[0].awaitSweep(30)

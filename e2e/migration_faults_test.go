@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"syscall"
 	"testing"
@@ -72,4 +73,42 @@ func TestAMoveThatTimesOutLeavesNoCopyToComeBack(t *testing.T) {
 	f.reload(two, migrateFrom(two[:1]))
 	f.awaitMigration()
 	dialogue(t, c, "EXISTS "+doomed+" → :0\nDBSIZE → :401")
+}
+
+func TestAForgottenMigrateFromCanBeGivenLate(t *testing.T) {
+	two := addrsOf(startShards(t, 2))
+	f := startAt(t, two[:1])
+	c, keys := f.dial(), keysThatMove(t, two, 20)
+	c.Want("MSET "+strings.Join(keys, " old ")+" old", "+OK")
+	f.reload(two)
+	c.Want("SET "+keys[0]+" new", "+OK")
+	contains(t, fmt.Sprint(f.reloadFrom(configText(two[:1], migrateFrom(two)))), "never left")
+	f.reload(two, migrateFrom(two[:1]))
+	f.awaitMigration()
+	dialogue(t, c, "MGET "+keys[0]+" "+keys[1]+" → *2 $3 new $3 old\nDBSIZE → :20")
+}
+
+func TestARestartThatDropsMigrateFromTooSoonIsReportedAndCanBeMended(t *testing.T) {
+	const alarm = "had not ended"
+	two := addrsOf(startShards(t, 2))
+	n, keys := startNode(t, two[:1]), keysThatMove(t, two, 200)
+	n.dial().Want("MSET "+strings.Join(keys, " 1 ")+" 1", "+OK")
+	n.reload(two, migrateFrom(two[:1], "keys_per_second: 10"))
+	testenv.Eventually(t, "the time left is about right", func() bool {
+		m := n.status().Migration
+		return m.Moved > 5 && m.SecondsLeft > 5
+	})
+	restartWithout := func() {
+		n.Kill()
+		n.write(two)
+		n.restart()
+	}
+	restartWithout()
+	testenv.Eventually(t, "it has noticed", func() bool { return strings.Contains(n.Output(), alarm) })
+	n.reload(two, migrateFrom(two[:1]))
+	n.awaitPhase(metrics.Done)
+	restartWithout()
+	n.dial().Want("EXISTS "+strings.Join(keys, " "), ":200")
+	n.reload(two)
+	equal(t, "an alarm after the end", strings.Contains(n.Output(), alarm), false)
 }

@@ -176,7 +176,9 @@ func TestAMigrationThatWouldGoWrongIsRefused(t *testing.T) {
 	refused([]string{two[0], used.Addr}, two, "the same name and the same server, or neither")
 
 	f.reload(two[:1])
-	refused(two[:1], two, "migrate_from is not the layout in use")
+	refused([]string{"", two[1]}, two, "not the layout in use, whose shards are a;")
+	status, _, complaint := runBinary(t, "", "status", "--wait", "--admin", f.proxy.AdminAddr().String())
+	contains(t, fmt.Sprint(status, complaint), "1the last reload was refused: pool p: migrate_from is not")
 
 	lame := []string{testenv.StartRedis(t, "--rename-command", "MIGRATE", "").Addr}
 	f.reload(lame)
@@ -319,13 +321,16 @@ func TestKeysMoveToAShardOfSentinelsAndItsReplicaTakesNoReadsMeanwhile(t *testin
 
 // A later version must know a migration that this one has begun.
 func TestTheShardsMarkAndFingerprintsStayAsTheyAre(t *testing.T) {
-	const mark = "ca5460bf7e0004dd>14d293e9c2c1ba93"
+	const mark = "ca5460bf7e0004dd>14d293e9c2c1ba93 done"
 	two := addrsOf(startShards(t, 2))
 	startAt(t, two, "pins: [{db: 5, shard: a}, {prefix: 'bull:', shard: b}]", migrateFrom(two[:1], "pins: []")).awaitMigration()
 	library := testenv.Dial(t, two[1]).Do("FUNCTION", "LIST", "LIBRARYNAME", "ringproxy_migration").At(0)
 	equal(t, "the mark on Redis", library.Get("functions").At(0).Get("description").String(), mark)
 
 	two = []string{testenv.StartMemcached(t).Addr, testenv.StartMemcached(t).Addr}
-	startAt(t, two, memcached, migrateFrom(two[:1])).awaitMigration()
+	for _, key := range keysThatMove(t, two, 100) {
+		exchange(t, two[0], "set "+key+" 0 0 1|1")
+	}
+	startAt(t, two, memcached, migrateFrom(two[:1], crawling)).awaitMetric(1, "migration_phase", `phase="moving"`)
 	equal(t, "the mark on memcached", exchange(t, two[1], "mg ringproxy:migration:marker v"), "VA 33|ca5460bf7e0004dd>8fcb89c07aeaa705")
 }

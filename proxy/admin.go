@@ -48,7 +48,10 @@ func (a *adminPort) close() {
 }
 
 func (p *Proxy) snapshot() metrics.Snapshot {
-	s := metrics.Snapshot{Reloads: p.reloads.Load(), FailedReloads: p.failedReloads.Load()}
+	s := metrics.Snapshot{Reloading: p.reloading.Load() > 0, Reloads: p.reloads.Load(), FailedReloads: p.failedReloads.Load()}
+	if refusal := p.refusal.Load(); refusal != nil {
+		s.Refusal = *refusal
+	}
 	s.ClientMemory, _ = p.budget.Memory()
 	for _, pool := range p.setup.Load().pools {
 		s.Pools = append(s.Pools, pool.report())

@@ -11,12 +11,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/pause"
-	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
-
-// preflightTime bounds the checks before a migration.
-const preflightTime = time.Minute
 
 var errUndrained = errors.New("some clients are still finishing requests under the earlier layout")
 
@@ -56,7 +52,7 @@ func (p *pool) enter(state fleet.State) error {
 	}
 	if state.Phase == fleet.Moving && (old.Phase != fleet.Moving || !old.drained || old.Plan != state.Plan) {
 		p.log.Info("keys are moving", "from", state.From, "to", state.To)
-	} else if old.Phase == fleet.Moving && state.Plan == (topology.Plan{To: old.To}) {
+	} else if old.Phase == fleet.Moving && state.Plan == (topology.Plan{To: old.To}) && base.Fingerprint == old.To {
 		p.log.Info("every key has moved; migrate_from can go")
 	}
 	return nil
@@ -70,60 +66,6 @@ func (p *pool) newStore() migrate.Store {
 	return p.service.NewStore(p.base.Load().Config.Timeout, name)
 }
 
-// checkChange refuses a file that would lose track of keys. If the file starts a migration
-// it runs the preflight, and says so.
-func (p *pool) checkChange(next *topology.Layout) (checked bool, err error) {
-	if p.isUnsure() || p.watch == nil {
-		return false, nil // it serves nothing, and the new file may be the cure
-	}
-	ctx, cancel := context.WithTimeout(p.proxy.running, preflightTime)
-	defer cancel()
-	switch now, plan := p.planInEffect(ctx), next.Plan(); {
-	case now.From != "" && plan != now && plan != now.Reversed():
-		return false, errors.New("keys are still moving and this would abandon some; " +
-			"wait for ringproxy status to say that migrate_from can go, or swap the two layouts")
-	case plan.From == "" && plan.To != now.To && p.member != nil:
-		return false, errors.New("in a fleet the placement can change only with migrate_from")
-	case plan.From == "" || plan == p.Plan() && plan.From != now.To || plan == now || plan.To == now.To && p.member != nil:
-		return false, nil
-	case plan.From != now.To:
-		return false, fmt.Errorf("migrate_from is not the layout in use: its fingerprint is %s, and that is %s", plan.From, now.To)
-	}
-	if err := p.preflight(ctx, next); err != nil {
-		return false, fmt.Errorf("keys cannot be moved: %w", err)
-	}
-	return true, nil
-}
-
-// planInEffect leaves out a plan that the proxy was started with and has not been able to begin.
-func (p *pool) planInEffect(ctx context.Context) topology.Plan {
-	now := p.stage.Load()
-	if p.member == nil && now.Phase == fleet.Preparing {
-		store := p.newStore()
-		defer store.Close()
-		if begun, err := migrate.HasBegun(ctx, now.base, store); !begun && err == nil {
-			return topology.Plan{To: now.From}
-		}
-	}
-	return now.Plan
-}
-
-func (p *pool) preflight(ctx context.Context, layout *topology.Layout) error {
-	if now := p.stage.Load(); now.Phase == fleet.Moving && now.drained && p.member == nil && layout != p.base.Load() {
-		// A rehearsal must not meet a key going the other way. A mover that is not open yet
-		// moves none, and would grant no hold until this reload had ended.
-		held := make(chan func(), 1)
-		now.mover.Hold(func(release func(), _ error) { held <- release })
-		if release := <-held; release != nil {
-			defer release()
-		}
-	}
-	redis.AskSentinels(ctx, layout, p.log, p.relay.Reconnect) // a new shard may have no address yet
-	store := p.newStore()
-	defer store.Close()
-	return migrate.Preflight(ctx, layout, store, p.member != nil)
-}
-
 // resume takes up the base after a start or a reload.
 func (p *pool) resume(checked bool) {
 	base, now := p.base.Load(), p.stage.Load()
@@ -133,7 +75,7 @@ func (p *pool) resume(checked bool) {
 	if p.member != nil && !base.Plan().Covers(now.Plan) {
 		p.member.Suspend()
 	}
-	switch isDone := now.Plan == (topology.Plan{To: state.To}) && now.base != nil; {
+	switch isDone := now.Plan == (topology.Plan{To: state.To}) && now.base != nil && !checked; {
 	case p.member != nil && base.Plan().Covers(now.Plan):
 		state = now.State
 	case state.From == "" || isDone:
@@ -160,7 +102,9 @@ func (p *pool) migrateAlone(ctx context.Context, entered fleet.State, checked bo
 	plan := entered.Plan
 	retry := func(step func() error) bool {
 		for err := step(); err != nil && ctx.Err() == nil; err = step() {
-			p.log.Warn("keys cannot be moved yet", "error", err)
+			if p.meter.Read().Problem != err.Error() {
+				p.log.Warn("keys cannot be moved yet, and those that are to move get errors", "error", err)
+			}
 			p.meter.Set(migrate.Progress{Problem: err.Error()})
 			if mover := p.stage.Load().mover; mover != nil {
 				mover.SetClosed(err)
@@ -180,6 +124,7 @@ func (p *pool) migrateAlone(ctx context.Context, entered fleet.State, checked bo
 	}) &&
 		retry(func() error { return p.Follow(ctx, fleet.State{Plan: plan, Phase: fleet.Moving}) }) &&
 		p.Sweep(ctx) == nil &&
+		p.markDone(ctx, plan) &&
 		retry(func() error { return p.Follow(ctx, fleet.State{Plan: topology.Plan{To: plan.To}, Phase: fleet.Stable}) })
 }
 
@@ -208,13 +153,13 @@ func (p *pool) Prepare(ctx context.Context) error {
 	if base.Plan().From == "" {
 		return topology.ErrRetired
 	}
-	if err := p.preflight(ctx, base); err != nil {
+	if err := p.preflight(ctx, base, false); err != nil {
 		return err
 	}
 	return p.mark(ctx, base)
 }
 
-func (p *pool) Marker(ctx context.Context) (string, error) {
+func (p *pool) Marker(ctx context.Context) (topology.Mark, error) {
 	store, layout := p.newStore(), p.layout.Load()
 	defer store.Close()
 	return store.Marker(ctx, layout.Shards[layout.AnyUp()])
@@ -239,29 +184,6 @@ func (p *pool) Sweep(ctx context.Context) error {
 }
 
 func (p *pool) Disconnect() { p.relay.CloseLinks(topology.ErrUnsure) }
-
-func (p *pool) mark(ctx context.Context, layout *topology.Layout) error {
-	if layout.Plan().From == "" {
-		return topology.ErrRetired
-	}
-	store := p.newStore()
-	defer store.Close()
-	return migrate.Mark(ctx, layout, store)
-}
-
-// unmark removes a finished or abandoned plan's mark from the shards that can be reached.
-func (p *pool) unmark(layout *topology.Layout) {
-	ctx, cancel := context.WithTimeout(p.proxy.running, time.Second)
-	defer cancel()
-	store := p.newStore()
-	defer store.Close()
-	for _, shard := range layout.Shards {
-		// The mark of another proxy's newer plan must stay.
-		if marker, _ := store.Marker(ctx, shard); marker == layout.Plan().String() {
-			_ = store.Mark(ctx, shard, "")
-		}
-	}
-}
 
 // migration says how far the file's migrate_from has come. It needs no lock.
 func (p *pool) migration() *metrics.Migration {

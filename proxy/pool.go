@@ -43,12 +43,13 @@ type pool struct {
 	layout  atomic.Pointer[topology.Layout] // as clients route
 	tls     atomic.Pointer[tls.Config]
 
-	stage  atomic.Pointer[stage]
-	driver *task            // takes it through a migration, outside a fleet
-	member *fleet.Member    // nil outside a fleet
-	permit *topology.Permit // likewise
-	meter  migrate.Meter
-	moved  atomic.Int64
+	stage    atomic.Pointer[stage]
+	driver   *task            // takes it through a migration, outside a fleet
+	member   *fleet.Member    // nil outside a fleet
+	permit   *topology.Permit // likewise
+	stranded topology.Plan    // the last change of placement, if it moved no key
+	meter    migrate.Meter
+	moved    atomic.Int64
 
 	open    context.Context // ends when it stops taking clients
 	shut    context.CancelFunc
@@ -88,6 +89,8 @@ func (p *pool) start() <-chan struct{} {
 		p.watch.update(p.base.Load())
 		if p.resume(false); p.member != nil {
 			p.spawn(p.member.Run)
+		} else if studied := p.watch.studied; p.Plan().From == "" {
+			p.spawn(func(ctx context.Context) { p.warnIfUnfinished(ctx, studied) })
 		}
 	}
 	return p.watch.studied
@@ -107,11 +110,14 @@ func (p *pool) change(next *topology.Layout, checked bool) {
 	p.watch.update(next)
 	<-p.watch.studied
 	if now := p.layout.Load(); !began && !next.Plan().Covers(now.Plan()) && p.member == nil {
-		p.log.Warn("placement has changed, and remapped keys are not moved", "fingerprint", next.Fingerprint,
+		p.stranded = topology.Plan{From: now.Fingerprint, To: next.Fingerprint}
+		p.log.Warn("placement has changed, and remapped keys are not moved; to move them, add migrate_from and reload", "fingerprint", next.Fingerprint,
 			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(topology.Flows(now, next))))
+	} else if checked {
+		p.stranded = topology.Plan{}
 	}
-	if p.resume(checked); old.Plan().From != "" && next.Plan().From == "" {
-		p.unmark(old)
+	if p.resume(checked); old.Plan().From != "" && old.Plan() != next.Plan() {
+		p.unmark(old, next)
 	}
 }
 

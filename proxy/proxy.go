@@ -42,6 +42,8 @@ type Proxy struct {
 	stopping atomic.Bool
 
 	reloads, failedReloads atomic.Uint64
+	reloading              atomic.Int32
+	refusal                atomic.Pointer[string] // of the last reload
 
 	running  context.Context // ends when Shutdown stops accepting
 	stop     context.CancelFunc

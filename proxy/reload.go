@@ -40,6 +40,8 @@ func (p *Proxy) Reload(cfg *config.Config) error {
 // ReloadFrom is Reload of what load returns, so that a file that cannot be read is
 // logged and counted like any other refusal.
 func (p *Proxy) ReloadFrom(load func() (*config.Config, error)) error {
+	p.reloading.Add(1)
+	defer p.reloading.Add(-1)
 	cfg, err := load()
 	if err == nil {
 		cfg, err = cfg.Resolve()
@@ -48,10 +50,12 @@ func (p *Proxy) ReloadFrom(load func() (*config.Config, error)) error {
 		err = p.apply(cfg)
 	}
 	if err != nil {
+		p.refusal.Store(new(err.Error()))
 		p.failedReloads.Add(1)
 		p.log.Error("reload refused; nothing has changed", "error", err)
 		return err
 	}
+	p.refusal.Store(nil)
 	p.reloads.Add(1)
 	p.log.Info("reloaded")
 	return nil

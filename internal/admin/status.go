@@ -11,8 +11,10 @@ type Status struct {
 	Version string `json:"version"`
 	Ready   bool   `json:"ready"`
 	// Problem says why it is not ready.
-	Problem string       `json:"problem,omitempty"`
-	Pools   []PoolStatus `json:"pools"`
+	Problem       string       `json:"problem,omitempty"`
+	Reloading     bool         `json:"reloading"`
+	ReloadRefused string       `json:"reload_refused,omitempty"`
+	Pools         []PoolStatus `json:"pools"`
 }
 
 // PoolStatus is one pool's. Its counts are since the process started.
@@ -52,11 +54,12 @@ type ShardStatus struct {
 }
 
 func (s *Server) status() Status {
-	status := Status{Version: version.String(), Ready: true, Pools: []PoolStatus{}}
+	now := s.source.Snapshot()
+	status := Status{Version: version.String(), Ready: true, Reloading: now.Reloading, ReloadRefused: now.Refusal, Pools: []PoolStatus{}}
 	if err := s.source.Ready(); err != nil {
 		status.Ready, status.Problem = false, err.Error()
 	}
-	for _, r := range s.source.Snapshot().Pools {
+	for _, r := range now.Pools {
 		if layout, hot := s.source.Layout(r.Name), s.source.HotKeys(r.Name); layout != nil && hot != nil {
 			pool := poolStatus(r, s.history.of(r.Name))
 			pool.KeyNames, pool.HotKeys, pool.LargestReplies = layout.Config.HotKeys, hot.Hot(), hot.Large()

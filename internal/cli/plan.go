@@ -76,6 +76,9 @@ func describePlan(name string, before, after config.Pool) (string, error) {
 		}
 	}
 	if layouts[0].Fingerprint == layouts[1].Fingerprint {
+		if after.MigrateFrom != nil {
+			return "pool " + name + ": no key moves, so a proxy would refuse its migrate_from\n", nil
+		}
 		return "pool " + name + ": no key moves\n", nil
 	}
 	flows := topology.Flows(layouts[0], layouts[1])

@@ -3,10 +3,12 @@ package cli
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -30,6 +32,9 @@ func statusCommand() *cobra.Command {
 			status, err := fetchStatus(cmd.Context(), addr)
 			if err == nil && wait {
 				status, err = awaitMigrations(cmd.Context(), addr, status, cmd.ErrOrStderr())
+			}
+			if err == nil && wait && !slices.ContainsFunc(status.Pools, func(p admin.PoolStatus) bool { return p.Migration != nil }) {
+				_, _ = fmt.Fprintln(cmd.ErrOrStderr(), "No pool has migrate_from, so there was nothing to wait for. Has the proxy reloaded?")
 			}
 			switch {
 			case err != nil:
@@ -76,20 +81,41 @@ func awaitMigrations(ctx context.Context, addr string, status admin.Status, w io
 		}
 	}
 	for shown := (time.Time{}); err == nil; status, err = fetchStatus(ctx, addr) {
-		var lines []string
-		for _, pool := range status.Pools {
-			if pool.Migration != nil && pool.Migration.Phase != metrics.Done {
-				lines = append(lines, pool.Name+": "+describeMigration(pool.Migration))
-			}
+		lines := unfinished(status)
+		if lines == nil && !status.Reloading {
+			return status, checkFinished(status)
 		}
-		if lines == nil {
-			break
-		}
-		if time.Since(shown) >= every {
+		if time.Since(shown) >= every && lines != nil {
 			shown = time.Now()
 			_, _ = fmt.Fprintf(w, format, strings.Join(lines, "; "))
 		}
 		time.Sleep(statusPoll)
 	}
 	return status, err
+}
+
+func unfinished(status admin.Status) (lines []string) {
+	for _, pool := range status.Pools {
+		switch m := pool.Migration; {
+		case m == nil || m.Phase == metrics.Done:
+		case m.Phase == metrics.Waiting && pool.Problem != "":
+			lines = append(lines, pool.Name+": "+pool.Problem)
+		default:
+			lines = append(lines, pool.Name+": "+describeMigration(m))
+		}
+	}
+	return lines
+}
+
+// checkFinished keeps a script from taking migrate_from out when the wait has shown nothing.
+func checkFinished(status admin.Status) error {
+	if status.ReloadRefused != "" {
+		return errors.New("the last reload was refused: " + status.ReloadRefused)
+	}
+	for _, pool := range status.Pools {
+		if pool.Problem != "" {
+			return fmt.Errorf("pool %s: %s", pool.Name, pool.Problem)
+		}
+	}
+	return nil
 }

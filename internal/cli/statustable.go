@@ -18,6 +18,9 @@ func statusTable(status admin.Status) string {
 	if !status.Ready {
 		parts = append(parts, "not ready: "+status.Problem+"\n")
 	}
+	if status.ReloadRefused != "" {
+		parts = append(parts, "the last reload was refused: "+status.ReloadRefused+"\n")
+	}
 	for _, p := range status.Pools {
 		parts = append(parts, describePool(p), shardTable(p.Shards))
 		if len(p.HotKeys) > 0 {
@@ -93,7 +96,7 @@ func describeMigration(m *metrics.Migration) string {
 	case m.Problem != "":
 		return bar + "  paused: " + m.Problem
 	case m.Phase == metrics.Waiting:
-		return "waiting until every proxy is ready for the same plan"
+		return "waiting until every proxy has had the plan for one lease"
 	}
 	return fmt.Sprintf("%s  %d keys moved, %.0f a second, %v left", bar, m.Moved, m.KeysPerSecond, time.Duration(m.SecondsLeft+0.5)*time.Second)
 }

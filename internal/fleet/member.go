@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -30,8 +32,8 @@ type Host interface {
 	Follow(context.Context, State) error
 	// Prepare checks that its file's plan can be carried out, and marks the shards with it.
 	Prepare(context.Context) error
-	// Marker reads that mark from a shard, and gives the empty text if there is none.
-	Marker(context.Context) (string, error)
+	// Marker reads that mark from a shard.
+	Marker(context.Context) (topology.Mark, error)
 	// Fence closes at the shards the connections that are to be shut out.
 	Fence(ctx context.Context, shutOut func(linkName string) bool) error
 	// Sweep returns nil once no key is left to move.
@@ -63,6 +65,7 @@ type Member struct {
 	etcd           *clientv3.Client
 	prefix         string
 	linkPrefix     string
+	name           string
 	lease          time.Duration
 	host           Host
 	meter          *migrate.Meter
@@ -87,6 +90,8 @@ func NewMember(etcd *clientv3.Client, cfg config.Etcd, pool string, host Host, m
 		etcd: etcd, prefix: cfg.Prefix + pool + "/", lease: cfg.Lease.Truncate(time.Second), host: host, meter: meter, log: log,
 		wake: pause.NewSignal(), renewNow: pause.NewSignal(), problem: "it has not heard from etcd yet",
 	}
+	hostname, _ := os.Hostname() // it is only for messages
+	m.name = fmt.Sprintf("%s (pid %d)", hostname, os.Getpid())
 	m.linkPrefix = fmt.Sprintf("ringproxy-%08x-", uint32(xxhash.Sum64String(m.prefix)))
 	m.Permit = &topology.Permit{LinkName: m.linkPrefix + rand.Text()[:12]}
 	return m
@@ -136,12 +141,10 @@ func (m *Member) note(err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if problem != m.problem && problem != "" && !errors.Is(err, context.Canceled) {
-		m.log.Warn("the fleet cannot go on", "reason", problem)
+		m.log.Warn("fleet problem", "problem", problem)
 	}
 	m.problem = problem
 }
-
-var errOutdated = errors.New("this proxy's file does not have the layout that its fleet uses, so it serves no key")
 
 // step brings the member into line with etcd, and takes the fleet one step on if it can.
 func (m *Member) step(parent context.Context) error {
@@ -166,7 +169,7 @@ func (m *Member) step(parent context.Context) error {
 		return m.advance(ctx, s, plan, Preparing)
 	}
 
-	record := proxyRecord{Serving: m.host.Plan().Covers(s.state.Plan)}
+	record := proxyRecord{Name: m.name, Serving: m.host.Plan().Covers(s.state.Plan)}
 	var obstacle error
 	if record.Serving {
 		if err := m.host.Follow(parent, s.state); err != nil {
@@ -176,7 +179,7 @@ func (m *Member) step(parent context.Context) error {
 		record.Wants, obstacle = m.want(ctx, s.state)
 	} else {
 		m.align(lease, false, s.state)
-		obstacle = errOutdated
+		obstacle = fmt.Errorf("this proxy serves no key, since its file lacks the fleet's layout %s; reload it with the other proxies' file", s.state.To)
 	}
 	if written, ok := s.proxies[m.Permit.LinkName]; !ok || encode(written) != encode(record) || !m.isAligned() && record.Serving {
 		put := clientv3.OpPut(m.prefix+proxiesKey+m.Permit.LinkName, encode(record), clientv3.WithLease(lease))
@@ -201,12 +204,12 @@ func (m *Member) want(ctx context.Context, state State) (*topology.Plan, error) 
 		m.wanted = topology.Plan{}
 		return nil, nil
 	}
-	if marker, err := m.host.Marker(ctx); err != nil || marker != plan.String() || m.wanted != plan {
+	if marker, err := m.host.Marker(ctx); err != nil || marker.Plan != plan || m.wanted != plan {
 		m.wanted = topology.Plan{}
 		if err := m.host.Prepare(ctx); err != nil {
 			return nil, err
 		}
-		if marker, err := m.host.Marker(ctx); marker != plan.String() {
+		if marker, err := m.host.Marker(ctx); marker.Plan != plan {
 			return nil, errors.Join(errors.New("the first shard does not bear the migration's mark; it may be full"), err)
 		}
 		m.wanted, m.markedSince = plan, time.Now()
@@ -232,7 +235,24 @@ func (m *Member) lead(parent, ctx context.Context, s *snapshot, own proxyRecord,
 		}
 		return m.advance(ctx, s, s.state.Plan, Moving)
 	case s.state.Phase == Moving:
-		return m.tendSweep(parent, ctx, s, lease)
+		return errors.Join(m.tendSweep(parent, ctx, s, lease), m.disagreement(s, own))
 	}
-	return m.resign(ctx, s, lease)
+	return errors.Join(m.resign(ctx, s, lease), m.disagreement(s, own))
+}
+
+// disagreement names the proxies that keep a plan from starting, or that wait for this one.
+func (m *Member) disagreement(s *snapshot, own proxyRecord) error {
+	var names []string
+	for _, r := range s.proxies {
+		if r.Serving && (r.Wants != nil && *r.Wants != m.host.Plan() || r.Wants == nil && own.Wants != nil) {
+			names = append(names, r.Name)
+		}
+	}
+	switch slices.Sort(names); {
+	case names == nil:
+		return nil
+	case own.Wants != nil:
+		return errors.New("waiting for the same plan on " + strings.Join(names, ", "))
+	}
+	return errors.New("a plan that this proxy's file lacks is waiting on " + strings.Join(names, ", "))
 }

@@ -3,11 +3,12 @@ package fleet
 import (
 	"context"
 	"errors"
-	"strings"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // term is how long a permit lasts from the moment that a check began. It ends before the
@@ -107,7 +108,7 @@ func (m *Member) renewByShards(parent context.Context) {
 	marker, err := m.host.Marker(ctx)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if err == nil && m.Permit.ValidAt(time.Now()) && (marker == "" || strings.HasSuffix(marker, ">"+m.state.To)) {
+	if err == nil && m.Permit.ValidAt(time.Now()) && (marker == topology.Mark{} || marker.To == m.state.To) {
 		m.Permit.Extend(began.Add(m.term()))
 	}
 }

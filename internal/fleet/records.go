@@ -52,6 +52,8 @@ type State struct {
 
 // A proxyRecord is what one proxy says of itself, under its lease.
 type proxyRecord struct {
+	// Name is for people.
+	Name string `json:"name"`
 	// Serving is false if its file does not describe the state, so that it uses no shard.
 	Serving bool `json:"serving"`
 	// Wants is the plan that it is ready for, if that is not the state's.

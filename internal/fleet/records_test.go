@@ -27,8 +27,8 @@ func TestTheStoredFormatsStayAsTheyAre(t *testing.T) {
 	storedAs(t, State{format, topology.Plan{To: "02"}, Stable}, `{"format":1,"to":"02","phase":"stable"}`)
 	storedAs(t, State{format, plan, Preparing}, `{"format":1,"from":"01","to":"02","phase":"preparing"}`)
 	storedAs(t, State{format, plan, Moving}, `{"format":1,"from":"01","to":"02","phase":"moving"}`)
-	storedAs(t, proxyRecord{}, `{"serving":false,"follows":0}`)
-	storedAs(t, proxyRecord{true, &plan, 7}, `{"serving":true,"wants":{"from":"01","to":"02"},"follows":7}`)
+	storedAs(t, proxyRecord{}, `{"name":"","serving":false,"follows":0}`)
+	storedAs(t, proxyRecord{"n", true, &plan, 7}, `{"name":"n","serving":true,"wants":{"from":"01","to":"02"},"follows":7}`)
 	storedAs(t, migrate.Progress{Scanned: 1, Total: 2, Moved: 3, KeysPerSecond: 4, SecondsLeft: 5, Problem: "p"},
 		`{"keys_scanned":1,"keys_total":2,"keys_moved":3,"keys_per_second":4,"seconds_left":5,"problem":"p"}`)
 

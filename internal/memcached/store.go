@@ -274,11 +274,13 @@ func (st *store) Rehearse(context.Context, *topology.Shard, *topology.Shard) err
 // Fence can do nothing: memcached cannot be told to close a connection.
 func (st *store) Fence(context.Context, *topology.Shard, func(string) bool) error { return nil }
 
-func (st *store) Marker(ctx context.Context, shard *topology.Shard) (string, error) {
-	return st.get(ctx, shard, "marker")
+func (st *store) Marker(ctx context.Context, shard *topology.Shard) (topology.Mark, error) {
+	text, err := st.get(ctx, shard, "marker")
+	return topology.ParseMark(text), err
 }
 
-func (st *store) Mark(ctx context.Context, shard *topology.Shard, text string) error {
+func (st *store) Mark(ctx context.Context, shard *topology.Shard, mark topology.Mark) error {
+	text := mark.String()
 	if text == "" {
 		return st.delete(ctx, shard, []string{ownKeyPrefix + "marker"})
 	}

@@ -9,6 +9,8 @@ type Snapshot struct {
 	Pools                  []Report
 	ClientMemory           int64
 	Reloads, FailedReloads uint64
+	Reloading              bool
+	Refusal                string // of the last reload
 }
 
 // A Report is one pool's state at the time of a scrape.
@@ -49,10 +51,11 @@ const (
 
 // No family has both a command and a shard label.
 var (
-	buildInfo    = define(gauge, "build_info", "The running version, as a label.", "version")
-	clientMemory = define(gauge, "client_memory_bytes", "Requests and replies held for clients, as limits.memory counts them.")
-	reloads      = define(counter, "reloads_total", "Reloads of the configuration.", "result")
-	ringInfo     = define(gauge, "ring_info", "The placement's fingerprint, equal on proxies that agree.", "pool", "fingerprint")
+	buildInfo     = define(gauge, "build_info", "The running version, as a label.", "version")
+	clientMemory  = define(gauge, "client_memory_bytes", "Requests and replies held for clients, as limits.memory counts them.")
+	reloads       = define(counter, "reloads_total", "Reloads of the configuration.", "result")
+	reloadRefused = define(gauge, "reload_refused", "1 if the last reload was refused, else 0.")
+	ringInfo      = define(gauge, "ring_info", "The placement's fingerprint, equal on proxies that agree.", "pool", "fingerprint")
 
 	requests      = define(counter, "requests_total", "Client requests answered.", "pool", "command")
 	duration      = define(histogram, "request_duration_seconds", "Time from dispatching a request to having its reply.", "pool", "command")
@@ -98,6 +101,7 @@ func (c Collector) Collect(ch chan<- prometheus.Metric) {
 	out.value(clientMemory, float64(now.ClientMemory))
 	out.value(reloads, float64(now.Reloads), "applied")
 	out.value(reloads, float64(now.FailedReloads), "refused")
+	out.value(reloadRefused, truth[now.Refusal != ""])
 	for _, r := range now.Pools {
 		out.pool(r)
 		for _, shard := range r.Shards {

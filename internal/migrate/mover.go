@@ -44,9 +44,9 @@ type Store interface {
 	Identify(ctx context.Context, shard *topology.Shard) (string, error)
 	// Rehearse tries a move between two shards, and makes to fit to take over from from.
 	Rehearse(ctx context.Context, from, to *topology.Shard) error
-	// Marker returns the text that Mark has left on the shard, which is no key.
-	Marker(ctx context.Context, shard *topology.Shard) (string, error)
-	Mark(ctx context.Context, shard *topology.Shard, text string) error
+	// Marker returns what Mark has left on the shard.
+	Marker(ctx context.Context, shard *topology.Shard) (topology.Mark, error)
+	Mark(ctx context.Context, shard *topology.Shard, mark topology.Mark) error
 	// Fence closes those connections to the shard whose names are to be shut out.
 	Fence(ctx context.Context, shard *topology.Shard, shutOut func(linkName string) bool) error
 	// Samples says that a Scan which ends early costs little.
@@ -72,7 +72,8 @@ type Mover struct {
 
 	mu      sync.Mutex
 	queue   []*job
-	closed  error // why it is not open
+	closed  error     // why it is not open
+	stuck   time.Time // since when SetClosed has had a reason
 	retired bool
 	wake    pause.Signal
 }
@@ -104,11 +105,14 @@ func NewMover(layout *topology.Layout, newStore func() Store, permit *topology.P
 	return m
 }
 
-// SetClosed opens the mover if why is nil. Requests wait for that up to the pool's timeout.
+// SetClosed opens the mover if why is nil. Requests wait for that up to the pool's timeout,
+// and no longer wait at all once a reason has stood for so long.
 func (m *Mover) SetClosed(why error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.closed = why
+	if m.closed = why; m.stuck.IsZero() && why != nil {
+		m.stuck = time.Now()
+	}
 	m.wake.Send()
 }
 
@@ -155,7 +159,8 @@ func (m *Mover) take() (jobs []*job) {
 	if m.closed == nil {
 		jobs, m.queue = m.queue, nil
 	}
-	for len(m.queue) > 0 && time.Since(m.queue[0].queued) > m.layout.Config.Timeout {
+	overdue := func(since time.Time) bool { return !since.IsZero() && time.Since(since) > m.layout.Config.Timeout }
+	for len(m.queue) > 0 && (overdue(m.queue[0].queued) || overdue(m.stuck)) {
 		m.queue[0].fail(m.closed)
 		m.queue = m.queue[1:]
 	}

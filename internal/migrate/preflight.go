@@ -12,11 +12,14 @@ import (
 // sampleKeys is how many keys of each shard are checked for leftovers.
 const sampleKeys = 10_000
 
+const leftoverAdvice = ", which could hide the real ones. Find out whose they are before you delete them; " +
+	"see Mistakes in docs/resharding.md"
+
 var errEnough = errors.New("enough keys")
 
 // Preflight finds what would go wrong with a layout's migration, before any key has
-// moved.
-func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFleet bool) error {
+// moved. With late, clients have been using the new owners already.
+func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFleet, late bool) error {
 	plan := layout.Plan()
 	byName, byIdentity := map[string]*topology.Shard{}, map[string]*topology.Shard{}
 	for _, shard := range layout.Shards {
@@ -34,7 +37,7 @@ func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFlee
 		return err
 	}
 	for _, shard := range layout.Shards {
-		if !resumed && (store.Samples() || !slices.Contains(layout.Sources(), shard)) {
+		if !resumed && !late && (store.Samples() || !slices.Contains(layout.Sources(), shard)) {
 			if err := checkLeftovers(ctx, layout, store, shard); err != nil {
 				return shardError(shard, err)
 			}
@@ -58,8 +61,8 @@ func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFlee
 func HasBegun(ctx context.Context, layout *topology.Layout, store Store) (bool, error) {
 	var failure error
 	for _, shard := range layout.Shards {
-		marker, err := store.Marker(ctx, shard)
-		if plan := layout.Plan(); marker == plan.String() || marker == plan.Reversed().String() {
+		mark, err := store.Marker(ctx, shard)
+		if plan := layout.Plan(); mark.Plan == plan || mark.Plan == plan.Reversed() {
 			return true, nil
 		}
 		if err != nil && slices.Contains(layout.Sources(), shard) {
@@ -79,9 +82,9 @@ func checkLeftovers(ctx context.Context, layout *topology.Layout, store Store, s
 	err := store.Scan(ctx, shard, func(db int, keys []string) error {
 		for _, key := range keys {
 			if from, to := layout.Route(db, []byte(key)); isNew {
-				return errors.New("it is new to the pool and already holds keys; empty it, unless a migration has put them there")
+				return errors.New("it is new to the pool and already holds keys" + leftoverAdvice)
 			} else if from != shard && to == shard {
-				return errors.New("it holds keys that the earlier layout places elsewhere; check migrate_from, or delete them")
+				return errors.New("it holds keys that the earlier layout places elsewhere" + leftoverAdvice)
 			}
 		}
 		if seen += len(keys); seen >= sampleKeys {
@@ -100,7 +103,7 @@ func checkLeftovers(ctx context.Context, layout *topology.Layout, store Store, s
 func Mark(ctx context.Context, layout *topology.Layout, store Store) error {
 	var full error
 	for _, shard := range layout.Shards {
-		if err := store.Mark(ctx, shard, layout.Plan().String()); errors.Is(err, ErrFull) {
+		if err := store.Mark(ctx, shard, topology.Mark{Plan: layout.Plan()}); errors.Is(err, ErrFull) {
 			full = shardError(shard, err)
 		} else if err != nil {
 			return shardError(shard, err)

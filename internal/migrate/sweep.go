@@ -22,39 +22,9 @@ const (
 	// for each shard, so that none sits out a turn of the mover.
 	sweepKeys     = batchKeys / 2
 	batchesAtOnce = 4
+	// maxScanned keeps progress showing where few keys move.
+	maxScanned = 10_000
 )
-
-// Progress is how far a sweep has come.
-type Progress struct {
-	// Scanned and Total count the keys on the earlier shards, moving or not.
-	Scanned       int64   `json:"keys_scanned"`
-	Total         int64   `json:"keys_total"`
-	Moved         int64   `json:"keys_moved"`
-	KeysPerSecond float64 `json:"keys_per_second"`
-	SecondsLeft   float64 `json:"seconds_left"`
-	// Problem says why it is paused, if it is.
-	Problem string `json:"problem,omitempty"`
-}
-
-// A Meter is the latest Progress. Any goroutine may use it.
-type Meter struct {
-	mu       sync.Mutex
-	progress Progress
-}
-
-// Read returns the latest.
-func (m *Meter) Read() Progress {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.progress
-}
-
-// Set replaces it.
-func (m *Meter) Set(p Progress) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.progress = p
-}
 
 type sweep struct {
 	*Mover
@@ -64,7 +34,17 @@ type sweep struct {
 	mu                 sync.Mutex
 	progress           Progress
 	problems           map[*topology.Shard]string
+	tallies            map[*topology.Shard]*tally
 	began, logged, due time.Time
+}
+
+// A tally is one shard's keys: all of them, those dealt with, and those of them that moved.
+type tally struct{ total, scanned, moved int64 }
+
+// A batch is keys to move, out of so many scanned.
+type batch struct {
+	keys    []topology.Key
+	scanned int64
 }
 
 // Sweep moves every key that clients have not asked for, and returns nil when none is
@@ -72,13 +52,21 @@ type sweep struct {
 // waits out any problem.
 func (m *Mover) Sweep(ctx context.Context, meter *Meter, log *slog.Logger) error {
 	s := &sweep{Mover: m, meter: meter, log: log, problems: map[*topology.Shard]string{}, began: time.Now(), logged: time.Now()}
+	s.tallies = map[*topology.Shard]*tally{}
+	for _, shard := range m.layout.Sources() {
+		s.tallies[shard] = new(tally)
+	}
 	if err := s.eachSource(ctx, s.count); err != nil {
 		return err
 	}
 	if err := s.eachSource(ctx, s.scan); err != nil {
 		return err
 	}
-	s.update(func(p *Progress) { p.Total = p.Scanned })
+	s.update(func(*Progress) {
+		for _, t := range s.tallies {
+			t.total = t.scanned
+		}
+	})
 	return nil
 }
 
@@ -97,47 +85,44 @@ func (s *sweep) eachSource(ctx context.Context, work func(context.Context, Store
 
 func (s *sweep) count(ctx context.Context, store Store, shard *topology.Shard) error {
 	n, err := store.Count(ctx, shard)
-	s.update(func(p *Progress) { p.Total += n })
+	s.update(func(*Progress) { s.tallies[shard].total = n })
 	return err
 }
 
 // scan lists the next batch while the last is moving.
 func (s *sweep) scan(ctx context.Context, store Store, shard *topology.Shard) error {
 	var group errgroup.Group
-	batches := make(chan []topology.Key, 1)
+	batches := make(chan batch, 1)
 	for range batchesAtOnce {
 		group.Go(func() (err error) {
-			for keys := range batches {
+			for b := range batches {
 				if err == nil {
-					err = s.moveBatch(ctx, shard, keys)
+					err = s.moveBatch(ctx, shard, b)
 				}
 			}
 			return err
 		})
 	}
 	size := min(sweepKeys, max(1, s.layout.Config.MigrateFrom.KeysPerSecond/10))
-	var scanned int64
-	var batch []topology.Key
+	var next batch
 	err := store.Scan(ctx, shard, func(db int, names []string) error {
 		for _, name := range names {
-			if s.layout.Leaves(shard, db, []byte(name)) {
-				batch = append(batch, topology.Key{DB: db, Name: name})
+			if next.scanned++; s.layout.Leaves(shard, db, []byte(name)) {
+				next.keys = append(next.keys, topology.Key{DB: db, Name: name})
 			}
-			if len(batch) == size {
-				batches <- batch
-				batch = nil
+			if len(next.keys) == size || next.scanned == maxScanned {
+				batches <- next
+				next = batch{}
 			}
 		}
-		scanned += int64(len(names))
-		s.update(func(p *Progress) { p.Scanned += int64(len(names)) })
 		return ctx.Err()
 	})
-	if err == nil && batch != nil {
-		batches <- batch
+	if err == nil {
+		batches <- next
 	}
 	close(batches)
 	if err = errors.Join(err, group.Wait()); err != nil {
-		s.update(func(p *Progress) { p.Scanned -= scanned })
+		s.update(func(*Progress) { s.tallies[shard].scanned, s.tallies[shard].moved = 0, 0 })
 	}
 	return err
 }
@@ -167,14 +152,18 @@ func (s *sweep) persist(ctx context.Context, shard *topology.Shard, work func() 
 	}
 }
 
-func (s *sweep) moveBatch(ctx context.Context, shard *topology.Shard, keys []topology.Key) error {
-	pause.For(ctx, s.reserve(time.Duration(len(keys))*time.Second/time.Duration(s.layout.Config.MigrateFrom.KeysPerSecond)))
+func (s *sweep) moveBatch(ctx context.Context, shard *topology.Shard, b batch) error {
+	pause.For(ctx, s.reserve(time.Duration(len(b.keys))*time.Second/time.Duration(s.layout.Config.MigrateFrom.KeysPerSecond)))
 	return s.persist(ctx, shard, func() error {
 		done := make(chan error, 1)
-		s.Move(keys, func(err error) { done <- err })
+		s.Move(b.keys, func(err error) { done <- err })
 		err := <-done
 		if err == nil {
-			s.update(func(p *Progress) { p.Moved += int64(len(keys)) })
+			s.update(func(p *Progress) {
+				p.Moved += int64(len(b.keys))
+				s.tallies[shard].moved += int64(len(b.keys))
+				s.tallies[shard].scanned += b.scanned
+			})
 		}
 		return err
 	})
@@ -190,25 +179,4 @@ func (s *sweep) reserve(share time.Duration) time.Duration {
 	wait := time.Until(s.due)
 	s.due = s.due.Add(share)
 	return wait
-}
-
-func (s *sweep) update(change func(*Progress)) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	p, elapsed := &s.progress, time.Since(s.began).Seconds()
-	change(p)
-	p.Total, p.Problem = max(p.Total, p.Scanned), ""
-	for _, problem := range s.problems {
-		p.Problem = max(p.Problem, problem)
-	}
-	p.KeysPerSecond = float64(p.Moved) / max(elapsed, 1e-3)
-	if p.Scanned > 0 {
-		p.SecondsLeft = elapsed * float64(p.Total-p.Scanned) / float64(p.Scanned)
-	}
-	s.meter.Set(*p)
-	if time.Since(s.logged) >= logInterval {
-		s.logged = time.Now()
-		s.log.Info("keys are moving", "scanned", p.Scanned, "of", p.Total, "moved", p.Moved,
-			"per_second", int(p.KeysPerSecond), "seconds_left", int(p.SecondsLeft))
-	}
 }

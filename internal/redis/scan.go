@@ -7,6 +7,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // A SCAN cursor is a shard's own cursor with a position in the bits below it. It stays
@@ -31,7 +32,7 @@ func (r *request) scan() {
 	}
 	layout, shards := r.client.Layout, r.dbShards()
 	count := uint64(shards.end - shards.first)
-	base, steps := 1+xxhash.Sum64String(layout.Plan().String())%(1<<positionBits-maxPositions-1), count
+	base, steps := 1+xxhash.Sum64String(topology.Mark{Plan: layout.Plan()}.String())%(1<<positionBits-maxPositions-1), count
 	if layout.Mover != nil {
 		steps *= 2
 	}

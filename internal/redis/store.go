@@ -267,12 +267,13 @@ func (st *store) copyFunctions(ctx context.Context, from, to *topology.Shard) er
 	return err
 }
 
-func (st *store) Marker(ctx context.Context, shard *topology.Shard) (string, error) {
+func (st *store) Marker(ctx context.Context, shard *topology.Shard) (topology.Mark, error) {
 	reply, err := st.demand(ctx, shard, 0, "FUNCTION", "LIST", "LIBRARYNAME", markerLibrary)
-	return reply.At(0).Get("functions").At(0).Get("description").String(), err
+	return topology.ParseMark(reply.At(0).Get("functions").At(0).Get("description").String()), err
 }
 
-func (st *store) Mark(ctx context.Context, shard *topology.Shard, text string) error {
+func (st *store) Mark(ctx context.Context, shard *topology.Shard, mark topology.Mark) error {
+	text := mark.String()
 	if text == "" {
 		_, err := st.ask(ctx, shard, 0, "FUNCTION", "DELETE", markerLibrary) // there may be none
 		return err

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // A Key is a key in a database.
@@ -39,7 +40,30 @@ func (p Plan) Covers(other Plan) bool {
 	return other.To != "" && has(other.To) && (other.From == "" || has(other.From))
 }
 
-func (p Plan) String() string { return p.From + ">" + p.To }
+// A Mark is what a migration leaves on its shards. Its text is a stored format.
+type Mark struct {
+	Plan
+	// Done is set by a proxy without a fleet, which has nowhere else to say so.
+	Done bool
+}
+
+// String is empty for the zero Mark, which stands for none.
+func (m Mark) String() string {
+	switch {
+	case m.Done:
+		return m.From + ">" + m.To + " done"
+	case m.Plan == Plan{}:
+		return ""
+	}
+	return m.From + ">" + m.To
+}
+
+// ParseMark reverses String.
+func ParseMark(text string) (m Mark) {
+	text, m.Done = strings.CutSuffix(text, " done")
+	m.From, m.To, _ = strings.Cut(text, ">")
+	return m
+}
 
 // Plan returns the layout's own.
 func (l *Layout) Plan() Plan {

@@ -21,7 +21,7 @@ async function ask(path) {
 function describeMigration(m) {
   if (m.phase === 'done') return 'Every key has moved; migrate_from can go.';
   if (m.problem) return `Paused: ${m.problem}`;
-  if (m.phase === 'waiting') return 'Waiting until every proxy is ready for the same plan.';
+  if (m.phase === 'waiting') return 'Waiting until every proxy has had the plan for one lease.';
   return `${percent(m.keys_scanned / (m.keys_total || 1))} · ${plural(m.keys_moved, 'key')} moved · ` +
     `${count(m.keys_per_second)} a second · ${duration(m.seconds_left)} left`;
 }
@@ -39,6 +39,7 @@ function showHealth(pool) {
   const problems = down.slice(0, 3).map(s => `Shard ${s.name} is down${s.problem ? `: ${s.problem}` : ''}.`);
   if (down.length > 3) problems.push(`So are ${down.length - 3} more.`);
   if (status?.problem) problems.unshift(`Not ready: ${status.problem}.`);
+  if (status?.reload_refused) problems.push(`The last reload was refused: ${status.reload_refused}`);
   if (pool?.problem) problems.push(`Fleet: ${pool.problem}.`);
   const trouble = unreachable ? 'no answer' : !status.ready ? 'not ready' : down.length ? `${plural(down.length, 'shard')} down` : '';
   $('#health').textContent = trouble || 'healthy';
