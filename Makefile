@@ -1,5 +1,7 @@
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LDFLAGS := -s -w -X github.com/ringproxy/ringproxy/internal/version.stamp=$(VERSION)
+OUT ?= bin/ringproxy
+SYSTEMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 FUZZTIME ?= 30s
 SOAK ?= 10m
 SEED ?= 1
@@ -13,11 +15,24 @@ CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHO
 	$(PYTHON)/pymemcache:python3-pymemcache $(PYTHON)/pylibmc:python3-pylibmc \
 	/usr/share/doc/ruby-dalli:ruby-dalli prometheus-redis-exporter:prometheus-redis-exporter
 
-.PHONY: build test soak compat lint cross bench fuzz
+.PHONY: build dist test test-dist soak compat lint cross bench fuzz
 
 # A static binary.
 build:
-	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o bin/ringproxy .
+	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o $(OUT) .
+
+# Archives, .deb packages and checksums, in dist/.
+dist: bin/nfpm
+	VERSION='$(VERSION)' scripts/dist $(SYSTEMS)
+
+bin/nfpm: tools/go.mod
+	go build -C tools -o ../$@ github.com/goreleaser/nfpm/v2/cmd/nfpm
+
+# Makes this machine's packages, and serves from them.
+test-dist:
+	@scripts/install-servers $(REDIS)
+	$(MAKE) dist SYSTEMS=linux/$$(go env GOARCH)
+	TEST_DIST='$(CURDIR)/dist' TEST_VERSION='$(VERSION)' go test -count 1 -run Packages ./e2e
 
 # The end-to-end tests in which the driver plays a part.
 SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|BulkLoad|LargeValues|Socket|TLS|Whole|Descriptors|DoesNotRead
@@ -25,7 +40,8 @@ SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|B
 # Every test, with the race detector, and those on the portable driver too.
 test:
 	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
-		nutcracker:nutcracker prometheus:prometheus promtool:prometheus etcd:etcd-server
+		nutcracker:nutcracker prometheus:prometheus promtool:prometheus etcd:etcd-server \
+		chromium:chromium chromedriver:chromium-driver
 	TEST_REQUIRE_SERVERS=1 go test -race ./...
 	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short -run '$(SOCKET_TESTS)' ./e2e
 

@@ -8,7 +8,7 @@
 workers: 0
 
 admin:
-  # /metrics, /healthz, /readyz and /api/status. "off" turns the port off.
+  # The status page, /metrics, /healthz and /readyz. "off" turns the port off.
   listen: 127.0.0.1:9380
 
 pools:
@@ -57,6 +57,12 @@ pools:
     # "emulate" runs transactions, RENAME, SUNION and the like over several
     # shards, without atomicity between them.
     cross_shard: refuse
+
+    # The status page lists the busiest keys. "hide" leaves their names out.
+    hot_keys: show
+
+    # What SLOWLOG GET lists.
+    slowlog: {after: 10ms, length: 128}
 
     # Commands to pass on to every shard though they are refused by default.
     # allow: [config set]

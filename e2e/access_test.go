@@ -46,7 +46,7 @@ func TestAReadOnlyUserChangesNothing(t *testing.T) {
 		EXEC → -EXECABORT ...`)
 	for _, command := range []string{
 		"SET k v", "GETDEL k", "BLPOP k 1", "SORT k", "FLUSHALL", "EVAL return(1) 0", "FCALL f 0", "PUBLISH c m", "SPUBLISH c m",
-		"SCRIPT FLUSH", "SCRIPT KILL", "FUNCTION FLUSH", "CLIENT KILL TYPE normal", "CLIENT UNBLOCK 1", "CONFIG SET hz 1",
+		"SCRIPT FLUSH", "SCRIPT KILL", "FUNCTION FLUSH", "CLIENT KILL TYPE normal", "CLIENT UNBLOCK 1", "SLOWLOG RESET", "CONFIG SET hz 1",
 	} {
 		c.Want(command, "-NOPERM ...")
 	}

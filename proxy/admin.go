@@ -101,7 +101,7 @@ func (p *pool) report() metrics.Report {
 	layout := p.layout.Load()
 	r := metrics.Report{
 		Name: p.name, Protocol: layout.Config.Protocol, Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
-		Migration: p.migration(), KeysMoved: p.moved.Load(),
+		Migration: p.migration(), KeysMoved: p.moved.Load(), Unsure: p.isUnsure(),
 	}
 	if p.member != nil {
 		r.Problem = p.member.Problem()

@@ -32,9 +32,6 @@ func (p *pool) checkChange(next *topology.Layout) (checked bool, err error) {
 		return false, errors.New("in a fleet the placement can change only with migrate_from")
 	case plan.From == "" || plan == p.Plan() && plan.From != now.To || plan == now || plan.To == now.To && p.member != nil:
 		return false, nil
-	case plan == p.stranded.Reversed() && plan.From == now.To:
-		return false, errors.New("the keys never left that layout, so they cannot be moved back; " +
-			"swap the two layouts to move them now, or take migrate_from out to leave them")
 	case plan.From != now.To && !p.isLate(ctx, next):
 		return false, fmt.Errorf("migrate_from is not the layout in use, whose shards are %s; "+
 			"it must have those, with their weights, ring and pins", shardNames(p.layout.Load().For(topology.Plan{To: now.To})))

@@ -47,7 +47,7 @@ func demoCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&listen, "listen", defaultListen, "the `address` for clients")
-	cmd.Flags().StringVar(&admin, "admin", config.DefaultAdmin, "the `address` for metrics and health checks, or off")
+	cmd.Flags().StringVar(&admin, "admin", config.DefaultAdmin, "the `address` for the status page, metrics and health checks, or off")
 	cmd.Flags().StringVar(&protocol, "protocol", config.Redis, "redis or memcached")
 	return cmd
 }

@@ -66,7 +66,7 @@ func serveCommand() *cobra.Command {
 	cmd.Flags().StringSliceVar(&f.shards, "shards", nil, "serve these `addresses`, separated by commas, with no file")
 	cmd.Flags().StringVar(&f.listen, "listen", defaultListen, "with --shards, the `address` for clients")
 	cmd.Flags().StringVar(&f.protocol, "protocol", "redis", "with --shards, redis or memcached")
-	cmd.Flags().StringVar(&f.admin, "admin", "", "the `address` for metrics and health checks, or off (default "+config.DefaultAdmin+")")
+	cmd.Flags().StringVar(&f.admin, "admin", "", "the `address` for the status page, metrics and health checks, or off (default "+config.DefaultAdmin+")")
 	cmd.Flags().StringVar(&f.logLevel, "log-level", "info", "debug, info, warn or error")
 	cmd.Flags().StringVar(&f.logFormat, "log-format", "text", "text or json")
 	cmd.Flags().BoolVar(&f.watch, "watch", false, "reload when the file, or one that it names, changes")

@@ -23,6 +23,7 @@ type Report struct {
 	Migration   *Migration // nil if there is none
 	KeysMoved   int64
 	Problem     string // with its fleet
+	Unsure      bool
 }
 
 // A ShardReport is what is known of a shard beside its counters.
@@ -56,6 +57,7 @@ var (
 	reloads       = define(counter, "reloads_total", "Reloads of the configuration.", "result")
 	reloadRefused = define(gauge, "reload_refused", "1 if the last reload was refused, else 0.")
 	ringInfo      = define(gauge, "ring_info", "The placement's fingerprint, equal on proxies that agree.", "pool", "fingerprint")
+	layoutUnsure  = define(gauge, "layout_unsure", "1 if the proxy serves no key, since it cannot confirm its fleet's layout.", "pool")
 
 	requests      = define(counter, "requests_total", "Client requests answered.", "pool", "command")
 	duration      = define(histogram, "request_duration_seconds", "Time from dispatching a request to having its reply.", "pool", "command")
@@ -117,6 +119,7 @@ type emitter chan<- prometheus.Metric
 func (e emitter) pool(r Report) {
 	c := r.Counters
 	e.value(ringInfo, 1, r.Name, r.Fingerprint)
+	e.value(layoutUnsure, truth[r.Unsure], r.Name)
 	e.migration(r)
 	e.value(hits, float64(c.Hits), r.Name)
 	e.value(misses, float64(c.Misses), r.Name)

@@ -21,8 +21,10 @@ function draw(chart, history) {
   }
   const shapes = runs.filter(run => run.length).flatMap(run => [
     svg('polygon', {class: 'area', points: [[run[0][0], 100], ...run, [run.at(-1)[0], 100]].join(' ')}),
-    svg('polyline', {class: 'line', points: [run[0], ...run].join(' ')}),
+    svg('polyline', {class: 'line', points: run.join(' ')}),
   ]);
+  const end = runs.at(-1).at(-1);
+  if (end) shapes.push(svg('polyline', {class: 'line latest', points: [end, end].join(' ')}));
   return html('section', {id: chart.id},
     html('h2', {}, chart.title),
     html('strong', {class: chart.id === 'errors' && now ? 'bad' : ''}, now === null ? '–' : chart.format(now)),

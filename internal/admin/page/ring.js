@@ -27,7 +27,7 @@ export function conditions(shards) {
 // label leaves out a name that would run into one already placed.
 function label(shard, turn, radius, placed) {
   const [x, y] = at(turn, radius).map(Number);
-  if (placed.some(p => Math.abs(p.y - y) < 14 && Math.abs(p.x - x) < 70)) return [];
+  if (placed.some(p => Math.abs(p.y - y) < 16 && Math.abs(p.x - x) < 80)) return [];
   placed.push({x, y});
   const name = shard.name.length > 10 ? `…${shard.name.slice(-9)}` : shard.name;
   return [svg('text', {x, y, 'text-anchor': Math.abs(x) < 30 ? 'middle' : x > 0 ? 'start' : 'end'}, name)];
@@ -45,7 +45,7 @@ export function drawRing(shards, found) {
       svg('title', {}, `${s.name}: ${s.state}, ${percent(s.share)} of keys, ${count(s.requests_per_second)} requests a second`),
       svg('path', {class: 'share', d: sector(from + gap, to - gap, inner, outer)}),
       svg('path', {class: 'load', d: sector(from + gap, to - gap, outer + 3, top)}),
-      ...(owners.length <= 16 || notable(s) ? label(s, (from + to) / 2, Math.max(top, outer + tallest / 3) + 11, placed) : []));
+      ...(owners.length <= 16 || notable(s) ? label(s, (from + to) / 2, Math.max(top, outer + tallest / 3) + 13, placed) : []));
   });
   return [...groups,
     svg('text', {class: 'total', y: -8, 'text-anchor': 'middle'}, `${owners.filter(s => s.up).length} / ${owners.length}`),

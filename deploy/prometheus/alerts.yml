@@ -1,0 +1,58 @@
+groups:
+  - name: ringproxy
+    rules:
+      - alert: RingproxyDown
+        expr: up{job="ringproxy"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} does not answer."}
+
+      - alert: RingproxyShardDown
+        expr: count by (job, pool, shard) (ringproxy_shard_up{shard!~".*/replica"} == 0)
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Shard {{ $labels.shard }} is down for {{ $value }} proxies."}
+
+      # Errors that clients cause, such as WRONGTYPE, are left out.
+      - alert: RingproxyRequestsFailing
+        expr: |
+          sum by (job, pool) (rate(ringproxy_errors_total{reason=~"shard_down|shard_lost"}[5m]))
+            / sum by (job, pool) (rate(ringproxy_requests_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $value | humanizePercentage }} of requests get SHARDDOWN or SHARDLOST."}
+
+      - alert: RingproxyShardSlow
+        expr: histogram_quantile(0.99, sum by (job, pool, shard, le) (rate(ringproxy_shard_request_duration_seconds_bucket[5m]))) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Shard {{ $labels.shard }} has a p99 over 100 ms; see SLOWLOG and the hot keys."}
+
+      - alert: RingproxyPlacementsDiffer
+        expr: count by (job, pool) (count by (job, pool, fingerprint) (ringproxy_ring_info)) > 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Proxies place this pool's keys differently; give them the same file."}
+
+      - alert: RingproxyUnsure
+        expr: ringproxy_layout_unsure == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} serves no key; ringproxy status says why."}
+
+      - alert: RingproxyMigrationPaused
+        expr: max by (job, pool) (ringproxy_migration_paused) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Keys have stopped moving; ringproxy status says why."}
+
+      - alert: RingproxyReloadRefused
+        expr: ringproxy_reload_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has refused its file, and serves an earlier one."}
+
+      - alert: RingproxyDroppingClients
+        expr: sum by (job, pool, reason) (increase(ringproxy_clients_dropped_total{reason!~"http|tls_handshake|login_timeout"}[10m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Clients are being dropped for {{ $labels.reason }}."}
