@@ -68,7 +68,7 @@ func TestThePageShowsTrafficAnOutageAndAMigration(t *testing.T) {
 		b.await("#shards .found", "c ●")
 		b.shoot("traffic")
 
-		n.reload(four, migrateFrom(three, "keys_per_second: 100"))
+		n.reload(four, migrateFrom(three, "keys_per_second: 10"))
 		b.await("#migration", "keys moved", "left")
 		b.await("#ring", "4 / 4")
 		b.typeInto("#key", keysThatMove(t, four, 1)[0])
