@@ -22,9 +22,13 @@ type Buffers struct {
 	spare int
 }
 
+func classOf(n int) int { return bits.Len(uint(max(n, 1<<minClass) - 1)) }
+
+func (p *Buffers) hasSpare(n int) bool { return n <= MaxReused && len(p.free[classOf(n)]) > 0 }
+
 // Get returns an empty slice with room for at least n bytes.
 func (p *Buffers) Get(n int) []byte {
-	class := bits.Len(uint(max(n, 1<<minClass) - 1))
+	class := classOf(n)
 	if class > maxClass {
 		return make([]byte, 0, n)
 	}
@@ -58,95 +62,4 @@ func (p *Buffers) Put(b []byte) {
 	class := bits.Len(uint(cap(b))) - 1
 	p.free[class] = append(p.free[class], b[:0])
 	p.spare += cap(b)
-}
-
-// A backlog is input that has been read and not yet used, in one piece. It grows
-// only with the bytes that arrive, and holds no memory while it is empty.
-type backlog struct {
-	buf  []byte
-	used int
-}
-
-func (b *backlog) bytes() []byte { return b.buf[b.used:] }
-
-// reserve makes room for n more bytes. It moves the content only into a space
-// twice its size, which keeps the copying linear in the input.
-func (b *backlog) reserve(p *Buffers, n int) {
-	if cap(b.buf)-len(b.buf) >= n {
-		return
-	}
-	content := b.bytes()
-	grown := append(p.Get(len(content)+max(n, len(content))), content...)
-	p.Put(b.buf)
-	b.buf, b.used = grown, 0
-}
-
-func (b *backlog) discard(p *Buffers, n int) {
-	if b.used += n; b.used == len(b.buf) {
-		p.Put(b.buf)
-		*b = backlog{}
-	}
-}
-
-const (
-	minChunk = 4 << 10
-	maxChunk = 256 << 10
-)
-
-// An outbox is output waiting for the socket, in chunks so that it never moves.
-// It holds no chunk while it is empty.
-type outbox struct {
-	chunks [][]byte
-	first  int // chunks before this one are gone
-	offset int // bytes of chunks[first] that are gone
-	size   int
-}
-
-func (o *outbox) append(p *Buffers, b []byte) {
-	o.size += len(b)
-	if len(b) > MaxReused {
-		o.chunks = append(o.chunks, p.Copy(b))
-		return
-	}
-	for {
-		if last := len(o.chunks) - 1; last >= 0 {
-			tail := o.chunks[last]
-			n := min(len(b), cap(tail)-len(tail))
-			o.chunks[last] = append(tail, b[:n]...)
-			b = b[n:]
-		}
-		if len(b) == 0 {
-			return
-		}
-		o.chunks = append(o.chunks, p.Get(min(max(o.size, minChunk), maxChunk)))
-	}
-}
-
-// peek appends the oldest pieces of output to dst, as many as it has room for.
-func (o *outbox) peek(dst [][]byte) [][]byte {
-	offset := o.offset
-	for _, chunk := range o.chunks[o.first:min(len(o.chunks), o.first+cap(dst))] {
-		dst = append(dst, chunk[offset:])
-		offset = 0
-	}
-	return dst
-}
-
-func (o *outbox) discard(p *Buffers, n int) {
-	o.size -= n
-	o.offset += n
-	for o.first < len(o.chunks) && o.offset >= len(o.chunks[o.first]) {
-		o.offset -= len(o.chunks[o.first])
-		p.Put(o.chunks[o.first])
-		o.chunks[o.first] = nil
-		o.first++
-	}
-	if o.first*2 >= len(o.chunks) {
-		left := copy(o.chunks, o.chunks[o.first:])
-		clear(o.chunks[left:])
-		o.chunks, o.first = o.chunks[:left], 0
-	}
-	if o.size == 0 && cap(o.chunks) > 16 {
-		o.chunks = nil
-	}
 }

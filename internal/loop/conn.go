@@ -21,9 +21,10 @@ type Handler interface {
 
 // A socket is a driver's side of a connection.
 type socket interface {
-	// send writes what it can of the outbox without blocking, and arranges for
-	// Conn.flush to be called again if any is left.
-	send(out *outbox) (n int, err error)
+	// send writes what it can of the outbox without blocking, by the time that the
+	// poller's finishSends returns. It tells Conn.sent, and arranges for another flush if
+	// any is left.
+	send()
 	// pause stops or resumes reading.
 	pause(paused bool)
 	// endOutput sends the end of the stream, and reports whether the peer has
@@ -45,6 +46,11 @@ type Conn struct {
 	in      backlog
 	out     outbox
 
+	written int64
+	// What the handler has not been told yet.
+	untold  int
+	sendErr error
+
 	dirty, resumed bool // listed in the loop's queue of that name
 	offering       bool // the handler is looking at the input
 	paused         bool
@@ -64,13 +70,24 @@ func (l *Loop) Attach(nc net.Conn, h Handler, traffic *Traffic) (*Conn, error) {
 	return c, nil
 }
 
-// Queue copies b to the output, or keeps it if it is longer than MaxReused. It is
-// sent after the next Flush.
+// Queue adds b to the output, which is sent after the next Flush. It copies b, unless that
+// is longer than MaxReused or is a large part of the input that a handler is looking at.
 func (c *Conn) Queue(b []byte) {
-	if c.sock != nil {
-		c.out.append(&c.loop.Buffers, b)
+	if c.sock == nil {
+		return
 	}
+	if len(b) >= minLoan {
+		if loan := c.loop.offered.lend(b); loan != nil || len(b) > MaxReused {
+			c.out.keep(b, loan)
+			return
+		}
+	}
+	c.out.append(&c.loop.Buffers, b)
 }
+
+// Written is the number of bytes that the socket has ever taken. It can be ahead of what
+// the handler has been told.
+func (c *Conn) Written() int64 { return c.written }
 
 // Flush has the output sent at the end of this turn.
 func (c *Conn) Flush() {
@@ -135,8 +152,7 @@ func (c *Conn) readSpace() []byte {
 	if kept := c.in.bytes(); len(kept) <= minChunk {
 		return c.loop.scratch[copy(c.loop.scratch, kept):]
 	}
-	c.in.reserve(&c.loop.Buffers, scratchSize/2)
-	return c.in.buf[len(c.in.buf):cap(c.in.buf)]
+	return c.in.space(&c.loop.Buffers)
 }
 
 // filled takes n bytes that a driver has put into readSpace.
@@ -149,15 +165,33 @@ func (c *Conn) filled(n int) {
 		return
 	}
 	c.in.discard(&c.loop.Buffers, kept)
-	in := c.loop.scratch[:kept+n]
+	c.offerFresh(c.loop.scratch[:kept+n])
+}
+
+// take is filled for input that a driver has read into memory of its own.
+func (c *Conn) take(in []byte) {
+	if len(in) > 0 && len(c.in.bytes()) == 0 {
+		c.traffic.Read += uint64(len(in))
+		c.offerFresh(in)
+		return
+	}
+	for len(in) > 0 && c.sock != nil {
+		n := copy(c.readSpace(), in)
+		in = in[n:]
+		c.filled(n)
+	}
+}
+
+func (c *Conn) offerFresh(in []byte) {
 	if rest := in[c.offer(in):]; len(rest) > 0 && !c.closed {
 		c.in.buf = c.loop.Buffers.Copy(rest)
 	}
 }
 
 func (c *Conn) offerBacklog() {
+	c.loop.offered = &c.in
 	used := c.offer(c.in.bytes())
-	if c.closed {
+	if c.loop.offered = nil; c.closed {
 		used = len(c.in.bytes())
 	}
 	c.in.discard(&c.loop.Buffers, used)
@@ -183,15 +217,18 @@ func (c *Conn) ended(err error) {
 	}
 }
 
-func (c *Conn) flush() {
+// sent calls no handler, so that every write of a batch is counted before any is acted on.
+func (c *Conn) sent(n int, err error) {
+	c.out.discard(&c.loop.Buffers, n)
+	c.traffic.Written += uint64(n)
+	c.written += int64(n)
+	c.untold, c.sendErr = n, err
+}
+
+func (c *Conn) tellSent() {
 	defer c.loop.contain(c)
-	if c.out.size == 0 {
-		return
-	}
-	n, err := c.sock.send(&c.out)
-	if n > 0 {
-		c.out.discard(&c.loop.Buffers, n)
-		c.traffic.Written += uint64(n)
+	n, err := c.untold, c.sendErr
+	if c.untold, c.sendErr = 0, nil; n > 0 && !c.closed {
 		c.handler.Wrote(n)
 	}
 	if err != nil {

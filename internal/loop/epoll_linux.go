@@ -19,11 +19,11 @@ type epoll struct {
 	events     [256]unix.EpollEvent
 	ready      int
 	sockets    []*rawSocket // by descriptor
-	pieces     [maxPieces][]byte
-	iovecs     [maxPieces]unix.Iovec
+	batch      batch
+	slots      [maxTransfers][slotSize]byte
 }
 
-func newNative() (poller, error) {
+func newNative(batches bool) (poller, error) {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("epoll_create1", err)
@@ -34,6 +34,9 @@ func newNative() (poller, error) {
 		return nil, os.NewSyscallError("eventfd", err)
 	}
 	p := &epoll{fd: fd, wakeFD: wakeFD}
+	if p.batch.iovecs = make([]unix.Iovec, 0, 4*maxPieces); batches {
+		p.batch.uring, _ = newUring() // the driver does without
+	}
 	if err := p.control(unix.EPOLL_CTL_ADD, wakeFD, unix.EPOLLIN); err != nil {
 		p.close()
 		return nil, err
@@ -73,9 +76,21 @@ func (p *epoll) dispatch() {
 			var count [8]byte
 			_, _ = unix.Read(p.wakeFD, count[:])
 		} else if s := p.sockets[event.Fd]; s != nil {
-			s.serve(event.Events)
+			if s.serve(event.Events); p.batch.isFull() {
+				p.batch.perform((*transfer).finishRead)
+			}
 		}
 	}
+	p.batch.perform((*transfer).finishRead)
+}
+
+func (p *epoll) finishSends() { p.batch.perform((*transfer).finishWrite) }
+
+func (p *epoll) driver() Driver {
+	if p.batch.uring == nil {
+		return Epoll
+	}
+	return Uring
 }
 
 func (p *epoll) wake() {
@@ -117,6 +132,7 @@ func duplicate(sc syscall.Conn) (fd int, err error) {
 }
 
 func (p *epoll) close() {
+	p.batch.dropUring()
 	_ = unix.Close(p.wakeFD)
 	_ = unix.Close(p.fd)
 }

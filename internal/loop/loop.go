@@ -12,6 +12,7 @@ package loop
 import (
 	"fmt"
 	"net"
+	"runtime"
 	"sync"
 	"time"
 )
@@ -20,8 +21,12 @@ import (
 type Driver string
 
 const (
-	// Native is epoll on Linux, and Portable elsewhere.
+	// Native is the first of the others that the system has.
 	Native Driver = ""
+	// Uring is Epoll with each turn's reads, and then its writes, in one system call.
+	Uring Driver = "io_uring"
+	// Epoll is for Linux.
+	Epoll Driver = "epoll"
 	// Portable uses package net, with two goroutines a connection.
 	Portable Driver = "portable"
 )
@@ -33,7 +38,10 @@ type poller interface {
 	wait(timeout time.Duration)
 	// dispatch serves the sockets that wait found ready.
 	dispatch()
+	// finishSends ends the writes that sockets have begun.
+	finishSends()
 	wake()
+	driver() Driver
 	// attach takes over nc, also when it fails.
 	attach(nc net.Conn, c *Conn) (socket, error)
 	close()
@@ -49,15 +57,17 @@ type Loop struct {
 	// OnPanic may be set before Run.
 	OnPanic PanicFunc
 
-	poller   poller
-	epoch    time.Time
-	now      time.Duration
-	timers   timerHeap
-	scratch  []byte
-	conns    map[*Conn]struct{}
-	resumed  []*Conn
-	dirty    []*Conn
-	stopping bool
+	poller          poller
+	epoch           time.Time
+	now             time.Duration
+	timers          timerHeap
+	offered         *backlog // that a handler is looking at, if any
+	scratch         []byte
+	conns           map[*Conn]struct{}
+	resumed         []*Conn
+	dirty, flushing []*Conn
+	yielded         time.Duration
+	stopping        bool
 
 	mu     sync.Mutex
 	posted []func()
@@ -69,12 +79,12 @@ func New(driver Driver) (*Loop, error) {
 	l := &Loop{epoch: time.Now(), scratch: make([]byte, scratchSize), conns: map[*Conn]struct{}{}}
 	var err error
 	switch driver {
-	case Native:
-		l.poller, err = newNative()
+	case Native, Uring, Epoll:
+		l.poller, err = newNative(driver != Epoll)
 	case Portable:
 		l.poller = newPortable()
 	default:
-		err = fmt.Errorf("unknown driver %q; the only choice is %q", driver, Portable)
+		err = fmt.Errorf("unknown driver %q; the choices are %s, %s and %s", driver, Uring, Epoll, Portable)
 	}
 	return l, err
 }
@@ -91,6 +101,7 @@ func (l *Loop) Run() {
 		l.runTimers()
 		l.runResumed()
 		l.flush()
+		l.yield()
 	}
 	l.mu.Lock()
 	l.closed = true
@@ -101,6 +112,18 @@ func (l *Loop) Run() {
 	}
 	l.poller.close()
 }
+
+// yield keeps the runtime from preempting the loop, which it does after 10 ms. Each
+// preemption moves the loop to another thread, and sets the runtime's monitor polling.
+func (l *Loop) yield() {
+	if l.now-l.yielded > 7*time.Millisecond {
+		l.yielded = l.now
+		runtime.Gosched()
+	}
+}
+
+// Driver returns the one in use.
+func (l *Loop) Driver() Driver { return l.poller.driver() }
 
 // Stop makes Run return at the end of this turn.
 func (l *Loop) Stop() { l.stopping = true }
@@ -171,12 +194,17 @@ func (l *Loop) runResumed() {
 }
 
 func (l *Loop) flush() {
-	// A flush can make other connections dirty, so the length is read each time.
-	for i := 0; i < len(l.dirty); i++ {
-		c := l.dirty[i]
-		l.dirty[i] = nil
-		c.dirty = false
-		c.flush()
+	for len(l.dirty) > 0 { // a flush can make other connections dirty
+		l.flushing, l.dirty = l.dirty, l.flushing[:0]
+		for _, c := range l.flushing {
+			if c.dirty = false; c.out.size > 0 {
+				c.sock.send()
+			}
+		}
+		l.poller.finishSends()
+		for _, c := range l.flushing {
+			c.tellSent()
+		}
+		clear(l.flushing)
 	}
-	l.dirty = l.dirty[:0]
 }

@@ -18,7 +18,7 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func onEachDriver(t *testing.T, test func(*testing.T, *Loop)) {
-	for name, driver := range map[string]Driver{"native": Native, "portable": Portable} {
+	for name, driver := range map[string]Driver{"io_uring": Uring, "epoll": Epoll, "portable": Portable} {
 		t.Run(name, func(t *testing.T) {
 			l, err := New(driver)
 			testenv.Check(t, err)

@@ -2,4 +2,4 @@
 
 package loop
 
-func newNative() (poller, error) { return newPortable(), nil }
+func newNative(bool) (poller, error) { return newPortable(), nil }

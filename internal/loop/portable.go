@@ -31,15 +31,15 @@ func (p *portable) wait(timeout time.Duration) {
 	}
 }
 
-func (p *portable) wake()     { p.woken.Send() }
-func (p *portable) dispatch() {}
-func (p *portable) close()    { p.timer.Stop() }
+func (p *portable) wake()          { p.woken.Send() }
+func (p *portable) dispatch()      {}
+func (p *portable) finishSends()   {}
+func (p *portable) driver() Driver { return Portable }
+func (p *portable) close()         { p.timer.Stop() }
 
 func (p *portable) attach(nc net.Conn, c *Conn) (socket, error) { return newPump(nc, c), nil }
 
 const (
-	// maxPieces is the most chunks that one write takes.
-	maxPieces = 64
 	// pumpReadSize is the size of the buffer that each pump keeps for reading.
 	pumpReadSize = 16 << 10
 	// pumpLinger is how long a closed pump may go on sending its last batch.
@@ -96,10 +96,8 @@ func (p *pump) pause(paused bool) {
 }
 
 func (p *pump) deliver(in []byte, err error) {
-	for len(in) > 0 && !p.closed {
-		n := copy(p.conn.readSpace(), in)
-		in = in[n:]
-		p.conn.filled(n)
+	if !p.closed {
+		p.conn.take(in)
 	}
 	if errors.Is(err, io.EOF) {
 		err = io.EOF
@@ -138,10 +136,11 @@ func (p *pump) written(batch []byte, err error) {
 	}
 }
 
-func (p *pump) send(out *outbox) (int, error) {
+func (p *pump) send() {
 	if p.writing {
-		return 0, nil
+		return
 	}
+	out := &p.conn.out
 	var pieces [maxPieces][]byte
 	batch := p.conn.loop.Buffers.Get(min(out.size, maxChunk))
 	for _, piece := range out.peek(pieces[:0]) {
@@ -149,7 +148,7 @@ func (p *pump) send(out *outbox) (int, error) {
 	}
 	p.writing = true
 	p.batches <- batch
-	return len(batch), nil
+	p.conn.sent(len(batch), nil)
 }
 
 func (p *pump) close(abort bool) {

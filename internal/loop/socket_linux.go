@@ -1,88 +1,82 @@
 package loop
 
 import (
+	"cmp"
 	"io"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// A rawSocket is a non-blocking descriptor under epoll. Its reads and writes
-// never block, so they are made without telling the Go scheduler.
+// slotSize is what a read in a batch can take.
+const slotSize = 4 << 10
+
+// A rawSocket is a non-blocking descriptor under epoll.
 type rawSocket struct {
 	poller   *epoll
 	conn     *Conn
 	fd       int
 	interest uint32
 	atEOF    bool
+	bulky    bool // its last read would have filled a slot
 }
 
 func (s *rawSocket) serve(events uint32) {
 	if events&unix.EPOLLOUT != 0 {
 		s.conn.Flush()
 	}
-	switch {
+	switch p := s.poller; {
 	case events&^unix.EPOLLOUT == 0:
 	case s.conn.paused && events&(unix.EPOLLHUP|unix.EPOLLERR) == 0:
-	case !s.atEOF:
-		s.receive()
-	default: // a hang-up or an error, after the input had ended
+	case s.atEOF: // a hang-up or an error, after the input had ended
 		s.conn.ended(unix.EPIPE)
+	case s.bulky || p.batch.uring == nil:
+		t := s.transfer(opRecv, s.conn.readSpace())
+		if t.perform(); s.received(&t) {
+			s.conn.filled(t.n)
+		}
+	default:
+		p.batch.transfers = append(p.batch.transfers, s.transfer(opRecv, p.slots[len(p.batch.transfers)][:]))
 	}
 }
 
-func (s *rawSocket) receive() {
-	space := s.conn.readSpace()
-	n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(s.fd),
-		uintptr(unsafe.Pointer(&space[0])), uintptr(len(space)), 0, 0, 0)
+func (t *transfer) finishRead() {
+	// An earlier read of the batch may have led to this socket's end.
+	if s := t.socket; s.conn.sock != nil && s.received(t) {
+		s.conn.take(unsafe.Slice((*byte)(t.address), t.n))
+	}
+}
+
+// received reports whether a read has brought input, and otherwise deals with it.
+func (s *rawSocket) received(t *transfer) bool {
 	switch {
-	case errno == unix.EAGAIN || errno == unix.EINTR:
-	case errno != 0:
-		s.conn.ended(errno)
-	case n > 0:
-		s.conn.filled(int(n))
+	case t.mustWait():
+	case t.errno != 0:
+		s.conn.ended(t.errno)
+	case t.n > 0:
+		s.bulky = t.n >= slotSize
 	default:
 		s.atEOF = true
-		err := s.want(s.interest &^ unix.EPOLLIN)
-		if err == nil {
-			err = io.EOF
-		}
-		s.conn.ended(err)
+		s.conn.ended(cmp.Or(s.want(s.interest&^unix.EPOLLIN), io.EOF))
+	}
+	return t.n > 0
+}
+
+func (s *rawSocket) send() {
+	if s.poller.batch.addWrite(s, &s.conn.out); s.poller.batch.isFull() {
+		s.poller.finishSends()
 	}
 }
 
-func (s *rawSocket) send(out *outbox) (int, error) {
-	pieces := out.peek(s.poller.pieces[:0])
-	n, errno := s.write(pieces)
-	clear(pieces)
-	switch {
-	case errno == unix.EAGAIN || errno == unix.EINTR:
-		n = 0
-	case errno != 0:
-		return 0, errno
+func (t *transfer) finishWrite() {
+	switch s := t.socket; {
+	case t.errno != 0 && !t.mustWait():
+		s.conn.sent(0, t.errno)
+	case t.n < s.conn.out.size:
+		s.conn.sent(t.n, s.want(s.interest|unix.EPOLLOUT))
+	default:
+		s.conn.sent(t.n, s.want(s.interest&^unix.EPOLLOUT))
 	}
-	if n < out.size {
-		return n, s.want(s.interest | unix.EPOLLOUT)
-	}
-	return n, s.want(s.interest &^ unix.EPOLLOUT)
-}
-
-func (s *rawSocket) write(pieces [][]byte) (int, unix.Errno) {
-	if len(pieces) == 1 {
-		n, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.fd),
-			uintptr(unsafe.Pointer(&pieces[0][0])), uintptr(len(pieces[0])), unix.MSG_NOSIGNAL, 0, 0)
-		return int(n), errno
-	}
-	iovecs := s.poller.iovecs[:len(pieces)]
-	for i, piece := range pieces {
-		iovecs[i].Base = &piece[0]
-		iovecs[i].SetLen(len(piece))
-	}
-	msg := unix.Msghdr{Iov: &iovecs[0]}
-	msg.SetIovlen(len(iovecs))
-	n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
-	clear(iovecs)
-	return int(n), errno
 }
 
 func (s *rawSocket) pause(paused bool) {

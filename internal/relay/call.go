@@ -5,6 +5,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
@@ -19,40 +20,39 @@ const (
 
 // A Call is one client request, from its dispatch until its reply is written. It
 // must not be used after Finish or Fail.
+//
+// It fills two cache lines exactly, and most requests are decided by the first.
 type Call struct {
-	// Quiet drops the reply.
-	Quiet bool
 	// Tag is for the protocol's own use.
 	Tag uint64
+	// Quiet drops the reply.
+	Quiet bool
 
-	client    *Client
-	done      func(Outcome) // for a subcall
-	next      *Call
-	series    *metrics.Series
-	began     time.Duration
-	arrived   time.Duration
-	request   []byte // see Remember; its memory stays with a spare call
-	shard     string // for a slow one
-	slow      bool
-	reply     []byte // parked until the calls before it finish
-	size      int    // of the batch of requests that it ends
-	finished  bool
-	endsBatch bool
-	open      bool
+	finished, endsBatch, open, slow bool
+
+	client         *Client
+	done           func(Outcome) // for a subcall
+	next           *Call
+	series         *metrics.Series
+	arrived, began time.Duration
+
+	size    int             // of the batch of requests that it ends
+	reply   []byte          // parked until the calls before it finish
+	request []byte          // see Remember; its memory stays with a spare call
+	shard   *topology.Shard // that answered a slow one
 }
 
 // Begin takes the next place in the client's order of replies. The call is
 // counted in series when it finishes.
 func (c *Client) Begin(series *metrics.Series) *Call {
 	w := c.worker
-	call := w.spareCalls
-	if call == nil {
-		call = new(Call)
+	var call *Call
+	if last := len(w.spareCalls) - 1; last >= 0 {
+		call, w.spareCalls = w.spareCalls[last], w.spareCalls[:last]
 	} else {
-		w.spareCalls = call.next
-		w.spareCount--
+		call = new(Call)
 	}
-	call.client, call.next, call.series, call.began, call.arrived = c, nil, series, w.Loop.Now(), c.Active
+	call.client, call.series, call.began, call.arrived = c, series, w.Loop.Now(), c.Active
 	if c.newest == nil {
 		c.oldest = call
 	} else {
@@ -164,10 +164,10 @@ func (c *Client) retire() bool {
 		c.newest, c.settling = nil, false
 	}
 	batchDone := call.endsBatch || c.calls == 0
-	if w.spareCount < maxSpareCalls {
-		*call = Call{next: w.spareCalls, request: call.request[:0]}
-		w.spareCalls = call
-		w.spareCount++
+	if len(w.spareCalls) < maxSpareCalls {
+		request := call.request
+		*call = Call{}
+		call.request, w.spareCalls = request[:0], append(w.spareCalls, call)
 	}
 	return batchDone
 }

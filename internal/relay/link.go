@@ -145,7 +145,8 @@ func (l *Link) expect(size int, to Receiver, call *Call, part int) {
 		l.noteProgress()
 	}
 	l.queued += int64(size)
-	*l.pending.push() = pending{to: to, call: call, part: part, sent: l.worker.Loop.Now(), end: l.queued}
+	p := l.pending.push()
+	p.to, p.call, p.part, p.sent, p.end = to, call, part, l.worker.Loop.Now(), l.queued
 }
 
 // Verify sends a step without holding later requests back. If its check fails the
@@ -210,7 +211,7 @@ func (l *Link) Received(in []byte) (used int) {
 	}
 	l.noteProgress()
 	l.watchdog.outages = l.shard.Outages()
-	l.worker.answering = l.shard.Name
+	l.worker.answering = l.shard
 	for used < len(in) && l.failure == nil {
 		n, kind, err := l.framer.Next(in[used:])
 		if err != nil {
@@ -225,7 +226,7 @@ func (l *Link) Received(in []byte) (used int) {
 		l.take(in[used:used+n], kind)
 		used += n
 	}
-	l.worker.answering = ""
+	l.worker.answering = nil
 	return used
 }
 
@@ -246,27 +247,28 @@ func (l *Link) take(frame []byte, kind FrameKind) {
 		l.Close(errUnsolicited)
 		return
 	}
-	p := l.pending.pop()
-	l.count(&p, kind == ErrorReply, metrics.ShardError)
-	p.to.Receive(p.call, p.part, frame, failure)
+	l.answer(frame, failure, kind == ErrorReply, metrics.ShardError)
 	if l.leased {
 		l.returnIfReleased()
 	}
 }
 
-// count leaves a blocking command's wait out of the shard's latency.
-func (l *Link) count(p *pending, failed bool, reason metrics.Reason) {
+// answer ends the oldest request. A blocking command's wait is left out of the shard's latency.
+func (l *Link) answer(reply []byte, failure *Failure, failed bool, reason metrics.Reason) {
+	p := l.pending.first()
+	to, call, part := p.to, p.call, p.part
 	switch {
-	case p.call == nil:
-		return
+	case call == nil:
 	case p.waits:
 		l.counters.Requests++
 	default:
 		l.counters.Observe(l.worker.Loop.Now() - p.sent)
 	}
-	if failed {
+	if failed && call != nil {
 		l.counters.Errors[reason]++
 	}
+	l.pending.pop()
+	to.Receive(call, part, reply, failure)
 }
 
 // Wrote implements loop.Handler. Only the oldest request's bytes are progress: a
@@ -296,6 +298,7 @@ func (l *Link) Close(err error) {
 		l.arrived()
 	}
 	if l.conn != nil {
+		l.written = l.conn.Written()
 		l.conn.Abort()
 		l.counters.Links--
 		if l.greeting > 0 {
@@ -310,13 +313,12 @@ func (l *Link) Close(err error) {
 	}
 
 	lost := w.newFailure(metrics.ShardLost, l.shard, cause)
-	defer func(outer string) { w.answering = outer }(w.answering)
-	for w.answering = l.shard.Name; l.pending.len() > 0; {
-		p, failure := l.pending.pop(), l.failure
-		if p.end <= l.written {
+	defer func(outer *topology.Shard) { w.answering = outer }(w.answering)
+	for w.answering = l.shard; l.pending.len() > 0; {
+		failure := l.failure
+		if l.pending.first().end <= l.written {
 			failure = lost
 		}
-		l.count(&p, true, failure.Reason)
-		p.to.Receive(p.call, p.part, failure.Reply, failure)
+		l.answer(failure.Reply, failure, true, failure.Reason)
 	}
 }

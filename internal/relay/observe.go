@@ -5,6 +5,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // maxRemembered is how much of a request its call keeps.
@@ -28,8 +29,15 @@ func (call *Call) noteLarge(size int) {
 	w := call.client.worker
 	if w.Hot != nil && len(call.request) > 0 && w.Hot.Notable(w.Loop.Now(), size) {
 		db, key := call.client.Session.KeyOf(call.request)
-		w.Hot.NoteReply(w.Loop.Now(), call.series.Name, hotkeys.Key{DB: db, Name: key, Shard: w.answering}, size)
+		w.Hot.NoteReply(w.Loop.Now(), call.series.Name, hotkeys.Key{DB: db, Name: key, Shard: nameOf(w.answering)}, size)
 	}
+}
+
+func nameOf(shard *topology.Shard) string {
+	if shard == nil {
+		return ""
+	}
+	return shard.Name
 }
 
 // observeBy takes up the settings of the worker's layout.
@@ -94,6 +102,6 @@ func (c *Client) logSlow(call *Call) {
 	l.next = (l.next + 1) % l.Length
 	*e = Slow{
 		ID: w.pool.slowCount.Add(1) - 1, At: w.Loop.Time(), Took: w.Loop.Now() - call.arrived,
-		Request: append(e.Request[:0], call.request...), Shard: call.shard, Addr: c.Addr, Name: c.Name,
+		Request: append(e.Request[:0], call.request...), Shard: nameOf(call.shard), Addr: c.Addr, Name: c.Name,
 	}
 }

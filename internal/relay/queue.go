@@ -27,7 +27,7 @@ func (q *queue) first() *pending { return &q.slots[q.head] }
 
 func (q *queue) last() *pending { return &q.slots[(q.head+q.count-1)&(len(q.slots)-1)] }
 
-// push adds a slot at the end, for the caller to fill.
+// push adds an empty slot at the end, for the caller to fill.
 func (q *queue) push() *pending {
 	if q.count == len(q.slots) {
 		grown := make([]pending, max(4, 2*q.count))
@@ -39,8 +39,7 @@ func (q *queue) push() *pending {
 	return q.last()
 }
 
-func (q *queue) pop() pending {
-	p := q.slots[q.head]
+func (q *queue) pop() {
 	q.slots[q.head] = pending{}
 	q.head = (q.head + 1) & (len(q.slots) - 1)
 	if q.count--; q.count == 0 {
@@ -49,5 +48,4 @@ func (q *queue) pop() pending {
 			q.slots = nil
 		}
 	}
-	return p
 }

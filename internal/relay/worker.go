@@ -133,9 +133,8 @@ type Worker struct {
 	ports      map[portKey]*port
 	links      map[*Link]struct{}
 	closed     bool
-	answering  string // the shard whose replies are being handed out, if any
-	spareCalls *Call
-	spareCount int
+	answering  *topology.Shard // whose replies are being handed out, if any
+	spareCalls []*Call
 	held       []*Client // with replies queued and not yet flushed
 	holdTimer  *loop.Timer
 	spareTimer *loop.Timer
