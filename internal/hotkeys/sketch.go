@@ -18,7 +18,7 @@ const (
 	// The gap between samples grows with the load, so that about this many are taken in
 	// a second. Its limit keeps one stale sample from weighing much.
 	samplesPerSecond = 1000
-	maxGap           = 64
+	maxGap           = 128
 	paceEvery        = 100 * time.Millisecond
 
 	// Counts are halved when they span a window, and so follow a change within seconds.

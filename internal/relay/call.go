@@ -20,8 +20,6 @@ const (
 
 // A Call is one client request, from its dispatch until its reply is written. It
 // must not be used after Finish or Fail.
-//
-// It fills two cache lines exactly, and most requests are decided by the first.
 type Call struct {
 	// Tag is for the protocol's own use.
 	Tag uint64
@@ -29,6 +27,7 @@ type Call struct {
 	Quiet bool
 
 	finished, endsBatch, open, slow bool
+	memoSize                        uint16 // see Remember
 
 	client         *Client
 	done           func(Outcome) // for a subcall
@@ -36,10 +35,10 @@ type Call struct {
 	series         *metrics.Series
 	arrived, began time.Duration
 
-	size    int             // of the batch of requests that it ends
-	reply   []byte          // parked until the calls before it finish
-	request []byte          // see Remember; its memory stays with a spare call
-	shard   *topology.Shard // that answered a slow one
+	size   int    // of the batch of requests that it ends
+	reply  []byte // parked until the calls before it finish
+	memoAt int
+	shard  *topology.Shard // that answered a slow one
 }
 
 // Begin takes the next place in the client's order of replies. The call is
@@ -117,7 +116,7 @@ func (call *Call) Finish(reply []byte) {
 	c := call.client
 	now := c.worker.Loop.Now()
 	call.series.Observe(now - call.began)
-	if now-call.arrived >= c.worker.Slow.After && !call.open && len(call.request) > 0 {
+	if now-call.arrived >= c.worker.Slow.After && !call.open && call.memoSize > 0 {
 		call.slow, call.shard = true, c.worker.answering
 	}
 	if len(reply) >= hotkeys.MinReply {
@@ -160,14 +159,15 @@ func (c *Client) retire() bool {
 	}
 	c.oldest = call.next
 	c.dispatched -= call.size
+	c.memo.unneeded += int(call.memoSize)
 	if c.calls--; c.calls == 0 {
 		c.newest, c.settling = nil, false
+		c.memo.release(&w.Loop.Buffers)
 	}
 	batchDone := call.endsBatch || c.calls == 0
 	if len(w.spareCalls) < maxSpareCalls {
-		request := call.request
 		*call = Call{}
-		call.request, w.spareCalls = request[:0], append(w.spareCalls, call)
+		w.spareCalls = append(w.spareCalls, call)
 	}
 	return batchDone
 }

@@ -53,6 +53,7 @@ type Client struct {
 
 	oldest, newest *Call // in flight, or finished behind one that is
 	calls          int
+	memo           memo
 	flow
 
 	hungUp   bool // its input has ended

@@ -1,20 +1,10 @@
 package relay
 
 import (
-	"time"
-
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
-
-// maxRemembered is how much of a request its call keeps.
-const maxRemembered = 256
-
-// Remember keeps the start of a request, in case it turns out slow or its reply large.
-func (call *Call) Remember(request []byte) {
-	call.request = append(call.request, request[:min(len(request), maxRemembered)]...)
-}
 
 // Sample counts the n keys of a request for which the worker's sketch was due.
 func (c *Client) Sample(db, n int, key func(i int) []byte) {
@@ -27,8 +17,8 @@ func (c *Client) Sample(db, n int, key func(i int) []byte) {
 // noteLarge is for a finished call.
 func (call *Call) noteLarge(size int) {
 	w := call.client.worker
-	if w.Hot != nil && len(call.request) > 0 && w.Hot.Notable(w.Loop.Now(), size) {
-		db, key := call.client.Session.KeyOf(call.request)
+	if w.Hot != nil && call.memoSize > 0 && w.Hot.Notable(w.Loop.Now(), size) {
+		db, key := call.client.Session.KeyOf(call.remembered())
 		w.Hot.NoteReply(w.Loop.Now(), call.series.Name, hotkeys.Key{DB: db, Name: key, Shard: nameOf(w.answering)}, size)
 	}
 }
@@ -61,47 +51,4 @@ func (p *Pool) HotKeys(hide bool) *hotkeys.Summary {
 		})
 	}
 	return sum
-}
-
-// A Slow is a request that took long, from when it was read until its reply was next in line.
-type Slow struct {
-	ID         int64
-	At         time.Time
-	Took       time.Duration
-	Request    []byte // as remembered
-	Shard      string // the last to answer it, if any did
-	Addr, Name string // the client's
-}
-
-// A SlowLog is one worker's latest slow requests. Adding one allocates nothing once it
-// is full, since an overloaded proxy adds every request.
-type SlowLog struct {
-	config.Slowlog
-	// Entries are in no order.
-	Entries []Slow
-	next    int
-}
-
-func (l *SlowLog) configure(cfg config.Slowlog) {
-	if l.Length != cfg.Length {
-		l.Reset()
-	}
-	l.Slowlog = cfg
-}
-
-// Reset empties it.
-func (l *SlowLog) Reset() { l.Entries, l.next = nil, 0 }
-
-func (c *Client) logSlow(call *Call) {
-	w := c.worker
-	l := &w.Slow
-	if len(l.Entries) < l.Length {
-		l.Entries = append(l.Entries, Slow{})
-	}
-	e := &l.Entries[l.next]
-	l.next = (l.next + 1) % l.Length
-	*e = Slow{
-		ID: w.pool.slowCount.Add(1) - 1, At: w.Loop.Time(), Took: w.Loop.Now() - call.arrived,
-		Request: append(e.Request[:0], call.request...), Shard: nameOf(call.shard), Addr: c.Addr, Name: c.Name,
-	}
 }
