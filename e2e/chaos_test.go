@@ -264,6 +264,7 @@ func chaos(t *testing.T, shards []*testenv.Server, protocol string, seed uint64,
 	round func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) int,
 ) *fixture {
 	const timeout = "timeout: 300ms"
+	beRestless(t)
 	var wires [][2]*wire // a reload changes from one to the other
 	var addrs []string
 	for i, shard := range shards {

@@ -5,6 +5,7 @@ package e2e
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"log/slog"
@@ -21,15 +22,26 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 	"github.com/ringproxy/ringproxy/proxy"
 )
 
+var restless = flag.Bool("restless", false, "make clients change worker as often as they may")
+
 func TestMain(m *testing.M) {
+	flag.Parse()
+	relay.Restless.Store(*restless)
 	goleak.VerifyTestMain(m, goleak.Cleanup(func(status int) {
 		removeBinary()
 		os.Exit(status)
 	}))
+}
+
+// beRestless makes the test's clients change worker as often as they may.
+func beRestless(t testing.TB) {
+	relay.Restless.Store(true)
+	t.Cleanup(func() { relay.Restless.Store(*restless) })
 }
 
 // With shards named a, b and c, these keys live on them.
@@ -267,7 +279,7 @@ func contains(t testing.TB, text string, wants ...string) {
 
 // goroutinesPerLink is 0 unless the portable driver is in use.
 func goroutinesPerLink() int {
-	if runtime.GOOS == "linux" && os.Getenv("RINGPROXY_DRIVER") == "" {
+	if runtime.GOOS == "linux" && os.Getenv("RINGPROXY_DRIVER") != "portable" {
 		return 0
 	}
 	return 2

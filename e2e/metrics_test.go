@@ -87,8 +87,8 @@ func TestPrometheusAcceptsAndScrapesTheMetrics(t *testing.T) {
 }
 
 func TestGetAndSetAllocateNothing(t *testing.T) {
-	if goroutinesPerLink() > 0 {
-		t.Skip("the promise is for the native driver")
+	if goroutinesPerLink() > 0 || *restless {
+		t.Skip("the promise is for the native drivers, and clients that stay put")
 	}
 	c := start(t).dial()
 	const pairs = 300

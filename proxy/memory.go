@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/listen"
+	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/relay"
 )
 
@@ -21,7 +22,7 @@ const (
 
 // guardMemory enforces limits.memory, and gives memory back after a burst.
 func (p *Proxy) guardMemory() {
-	ticker := time.NewTicker(trimTick)
+	ticker := time.NewTimer(pause.Beat(trimTick))
 	defer ticker.Stop()
 	var heldPeak int64
 	trimmed := allocated()
@@ -45,6 +46,7 @@ func (p *Proxy) guardMemory() {
 				trimmed, heldPeak = now, held
 			}
 			previous = now
+			ticker.Reset(pause.Beat(trimTick))
 		}
 	}
 }

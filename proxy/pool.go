@@ -78,7 +78,7 @@ func (p *Proxy) newPool(name string, layout *topology.Layout, etcd config.Etcd) 
 	} else {
 		next.service = redis.NewService(redis.Options{Pool: name, Version: version.String()}, layout.Config.Allow)
 	}
-	next.relay = relay.NewPool(p.loops, layout, p.budget, next.permit, next.log, next.service.NewProtocol)
+	next.relay = relay.NewPool(p.loops, layout, p.budget, p.crew, next.permit, next.log, next.service.NewProtocol)
 	return next
 }
 

@@ -8,6 +8,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,7 +33,9 @@ import (
 type Proxy struct {
 	log    *slog.Logger
 	loops  []*loop.Loop
+	driver loop.Driver
 	budget *relay.Budget
+	crew   *relay.Crew      // nil if clients keep their workers
 	etcd   *clientv3.Client // nil outside a fleet
 
 	// changing is held for whatever changes the setup or a layout.
@@ -87,10 +90,7 @@ func New(cfg *config.Config, opts ...Option) (*Proxy, error) {
 }
 
 func (p *Proxy) startLoops(workers int) error {
-	if workers == 0 {
-		workers = runtime.GOMAXPROCS(0)
-	}
-	for range workers {
+	for range cmp.Or(workers, runtime.GOMAXPROCS(0)) {
 		l, err := loop.New(loop.Driver(os.Getenv("RINGPROXY_DRIVER")))
 		if err != nil {
 			return fmt.Errorf("starting a worker: %w", err)
@@ -101,8 +101,11 @@ func (p *Proxy) startLoops(workers int) error {
 				pool.Recover(l, culprit)
 			}
 		}
-		p.loops = append(p.loops, l)
+		p.loops, p.driver = append(p.loops, l), l.Driver()
 		p.looping.Go(l.Run)
+	}
+	if workers == 0 && len(p.loops) > 1 && p.driver != loop.Portable {
+		p.crew = relay.NewCrew(loop.CPUTime)
 	}
 	return nil
 }
@@ -133,6 +136,7 @@ func (p *Proxy) Serve() error {
 		return errors.New("proxy: Serve was called twice")
 	}
 	if p.serving = true; p.running.Err() == nil {
+		p.log.Info("workers are running", "workers", len(p.loops), "driver", p.driver)
 		p.helping.Go(p.guardMemory)
 		p.start(p.setup.Load())
 	}

@@ -51,7 +51,7 @@ func (h *history) of(pool string) trail {
 }
 
 func (h *history) record(ctx context.Context, source Source) {
-	for ok := true; ok; ok = pause.For(ctx, historyStep) {
+	for ok := true; ok; ok = pause.For(ctx, pause.Beat(historyStep)) {
 		trails := map[string]trail{}
 		for _, r := range source.Snapshot().Pools {
 			trails[r.Name] = h.of(r.Name).extend(time.Now(), r.Counters)
@@ -65,7 +65,7 @@ func (h *history) record(ctx context.Context, source Source) {
 func (t trail) extend(now time.Time, counters *metrics.Pool) trail {
 	next := trail{at: now, counters: counters, shards: map[string]Load{}}
 	// A reload may have put another pool under the name.
-	if t.counters == nil || counters.Total().Requests < t.counters.Total().Requests {
+	if t.counters == nil || now.Sub(t.at) < historyStep/4 || counters.Total().Requests < t.counters.Total().Requests {
 		return next
 	}
 	seconds := now.Sub(t.at).Seconds()

@@ -111,6 +111,10 @@ func (p *epoll) attach(nc net.Conn, c *Conn) (socket, error) {
 	if err != nil {
 		return nil, err
 	}
+	return p.adopt(fd, c)
+}
+
+func (p *epoll) adopt(fd int, c *Conn) (socket, error) {
 	if err := p.control(unix.EPOLL_CTL_ADD, fd, unix.EPOLLIN); err != nil {
 		_ = unix.Close(fd)
 		return nil, err
@@ -135,4 +139,11 @@ func (p *epoll) close() {
 	p.batch.dropUring()
 	_ = unix.Close(p.wakeFD)
 	_ = unix.Close(p.fd)
+}
+
+// CPUTime is what the process has used, or 0 where connections cannot change loops.
+func CPUTime() time.Duration {
+	var usage unix.Rusage
+	_ = unix.Getrusage(unix.RUSAGE_SELF, &usage) // its arguments are valid
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }

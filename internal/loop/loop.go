@@ -44,11 +44,17 @@ type poller interface {
 	driver() Driver
 	// attach takes over nc, also when it fails.
 	attach(nc net.Conn, c *Conn) (socket, error)
+	adopt(fd int, c *Conn) (socket, error)
 	close()
 }
 
 // scratchSize is the most that one read takes from a socket with no backlog.
 const scratchSize = 64 << 10
+
+var epoch = time.Now()
+
+// Clock is the time as all loops measure it.
+func Clock() time.Duration { return time.Since(epoch) }
 
 // A Loop serves connections and timers on one goroutine.
 type Loop struct {
@@ -58,7 +64,6 @@ type Loop struct {
 	OnPanic PanicFunc
 
 	poller          poller
-	epoch           time.Time
 	now             time.Duration
 	timers          timerHeap
 	offered         *backlog // that a handler is looking at, if any
@@ -76,7 +81,7 @@ type Loop struct {
 
 // New returns a loop that does nothing until Run is called.
 func New(driver Driver) (*Loop, error) {
-	l := &Loop{epoch: time.Now(), scratch: make([]byte, scratchSize), conns: map[*Conn]struct{}{}}
+	l := &Loop{scratch: make([]byte, scratchSize), conns: map[*Conn]struct{}{}}
 	var err error
 	switch driver {
 	case Native, Uring, Epoll:
@@ -93,7 +98,7 @@ func New(driver Driver) (*Loop, error) {
 func (l *Loop) Run() {
 	for !l.stopping {
 		l.poller.wait(l.idleTime())
-		l.now = time.Since(l.epoch)
+		l.now = Clock()
 		l.poller.dispatch()
 		l.runPosted()
 		// Timers run after the reads, so that a stall of this process is not
@@ -128,11 +133,11 @@ func (l *Loop) Driver() Driver { return l.poller.driver() }
 // Stop makes Run return at the end of this turn.
 func (l *Loop) Stop() { l.stopping = true }
 
-// Now is the time at which this turn began, measured from the loop's creation.
+// Now is what Clock said when this turn began.
 func (l *Loop) Now() time.Duration { return l.now }
 
 // Time is Now as a point in time.
-func (l *Loop) Time() time.Time { return l.epoch.Add(l.now) }
+func (l *Loop) Time() time.Time { return epoch.Add(l.now) }
 
 // Post runs f on the loop, and reports false if the loop has stopped and f will
 // not run. Any goroutine may call it.

@@ -37,6 +37,8 @@ func (p *portable) finishSends()   {}
 func (p *portable) driver() Driver { return Portable }
 func (p *portable) close()         { p.timer.Stop() }
 
+func (p *portable) adopt(int, *Conn) (socket, error) { return nil, errors.ErrUnsupported }
+
 func (p *portable) attach(nc net.Conn, c *Conn) (socket, error) { return newPump(nc, c), nil }
 
 const (

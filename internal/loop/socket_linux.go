@@ -99,11 +99,15 @@ func (s *rawSocket) close(abort bool) {
 	if abort {
 		_ = unix.SetsockoptLinger(s.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	}
-	// Closing is not enough: a child between fork and exec shares the socket,
-	// which would keep it in the epoll set.
+	_ = unix.Close(s.detach())
+}
+
+// detach comes before any close: a child between fork and exec shares the socket, which
+// would keep it in the epoll set.
+func (s *rawSocket) detach() int {
 	_ = s.poller.control(unix.EPOLL_CTL_DEL, s.fd, 0)
-	_ = unix.Close(s.fd)
 	s.poller.sockets[s.fd] = nil
+	return s.fd
 }
 
 func (s *rawSocket) endOutput() bool {

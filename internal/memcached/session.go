@@ -25,6 +25,8 @@ func (s *session) Leave(bool)                              {}
 func (s *session) Outdated()                               {}
 func (s *session) Adopted(_ *topology.Layout, done func()) { done() }
 func (s *session) KeyOf(key []byte) (int, []byte)          { return 0, key }
+func (s *session) IsPlain() bool                           { return true }
+func (s *session) Moved(to relay.Protocol)                 { s.w = to.(*worker) }
 func (s *session) Close()                                  {}
 
 // Serve implements relay.Session.

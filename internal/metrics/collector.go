@@ -69,6 +69,7 @@ var (
 	blocked       = define(gauge, "blocked_clients", "Clients waiting in a blocking command.", "pool")
 	subscribers   = define(gauge, "subscribed_clients", "Clients with a subscription.", "pool")
 	accepted      = define(counter, "client_connections_accepted_total", "Client connections accepted.", "pool")
+	handovers     = define(counter, "client_handovers_total", "Times that a client has changed worker.", "pool")
 	dropped       = define(counter, "clients_dropped_total", "Clients that the proxy closed or refused.", "pool", "reason")
 	clientRead    = define(counter, "client_received_bytes_total", "Bytes received from clients.", "pool")
 	clientWritten = define(counter, "client_sent_bytes_total", "Bytes sent to clients.", "pool")
@@ -127,6 +128,7 @@ func (e emitter) pool(r Report) {
 	e.value(blocked, float64(c.Blocked), r.Name)
 	e.value(subscribers, float64(c.Subscribers), r.Name)
 	e.value(accepted, float64(c.Accepted), r.Name)
+	e.value(handovers, float64(c.Handovers), r.Name)
 	e.value(clientRead, float64(c.Traffic.Read), r.Name)
 	e.value(clientWritten, float64(c.Traffic.Written), r.Name)
 	for reason, n := range c.Dropped {

@@ -164,6 +164,7 @@ type Pool struct {
 	Subscribers  int    // of those, with a subscription
 	Tracking     int    // of those, with client-side caching
 	Accepted     uint64 // ever connected
+	Handovers    uint64 // of a client from one worker to another
 	Dropped      [numDrops]uint64
 }
 
@@ -221,6 +222,7 @@ func (p *Pool) Add(other *Pool) {
 	p.Subscribers += other.Subscribers
 	p.Tracking += other.Tracking
 	p.Accepted += other.Accepted
+	p.Handovers += other.Handovers
 	for i, n := range other.Dropped {
 		p.Dropped[i] += n
 	}

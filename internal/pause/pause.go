@@ -36,3 +36,9 @@ func (s Signal) Wait(ctx context.Context, d time.Duration) bool {
 	}
 	return ctx.Err() == nil
 }
+
+var start = time.Now()
+
+// Beat returns the time until the next multiple of a period. Chores that keep to it wake an
+// idle process once, and not once each.
+func Beat(period time.Duration) time.Duration { return period - time.Since(start)%period }

@@ -49,7 +49,9 @@ type rule struct {
 	// settles reports whether the command must wait until the client's earlier
 	// ones are answered, as it must if it changes the links that the client uses.
 	settles func(s *session, args [][]byte) bool
-	inTx    txRole
+	// ties marks one that settles and then ties the client to its worker for long.
+	ties bool
+	inTx txRole
 	// pops is the type of key that a blocking pop takes from.
 	pops keyType
 	// lookup marks a read whose null reply is a miss.
@@ -77,6 +79,11 @@ func (r rule) withKeys(keys keyFinder, note string) rule {
 
 func (r rule) settling() rule {
 	r.settles = always
+	return r
+}
+
+func (r rule) tying() rule {
+	r.settles, r.ties = always, true
 	return r
 }
 

@@ -116,7 +116,7 @@ var rules = map[string]rule{
 	"client|list":         here((*request).clientList, ownClients),
 	"client|kill":         here((*request).clientKill, ownClients).settling(),
 	"client|unblock":      here((*request).clientUnblock, ownClients),
-	"client|tracking":     here((*request).clientTracking, "Turned on at every shard. RESP3 only, without REDIRECT.").settling().in(never),
+	"client|tracking":     here((*request).clientTracking, "Turned on at every shard. RESP3 only, without REDIRECT.").tying().in(never),
 	"client|caching":      here((*request).clientCaching, "").in(never),
 	"client|trackinginfo": here((*request).clientTrackingInfo, ""),
 	"client|getredir":     here((*request).clientGetRedirect, ""),

@@ -92,7 +92,7 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		return true
 	}
 	cmd, parent := s.w.facts.table.lookup(parsed.Args)
-	if cmd != nil && cmd.settles != nil && cmd.settles(s, parsed.Args) && !s.client.Settle() {
+	if cmd != nil && cmd.settles != nil && cmd.settles(s, parsed.Args) && (!s.client.Settle() || cmd.ties && !s.client.GoHome()) {
 		return false
 	}
 	var stuck *relay.Failure
@@ -160,6 +160,17 @@ func (s *session) Close() {
 	if s.wait != nil {
 		s.wait.abandon()
 	}
+}
+
+// IsPlain implements relay.Session.
+func (s *session) IsPlain() bool {
+	return s.watch.link == nil && s.wait == nil && s.subs == nil && s.tracking == nil && s.loginTimer == nil
+}
+
+// Moved implements relay.Session.
+func (s *session) Moved(to relay.Protocol) {
+	s.w = to.(*worker)
+	s.w.refresh()
 }
 
 func (s *session) dropState() {

@@ -11,12 +11,12 @@ import (
 
 func subscription(kind subKind) rule {
 	return rule{route: messaging, run: func(r *request) { r.subscribe(kind) }, note: "At every shard, with one confirmation for each name."}.
-		settling().subscribed().in(never)
+		tying().subscribed().in(never)
 }
 
 func unsubscription(kind subKind) rule {
 	r := subscription(kind)
-	r.run = func(r *request) { r.unsubscribe(kind) }
+	r.run, r.ties = func(r *request) { r.unsubscribe(kind) }, false
 	return r
 }
 

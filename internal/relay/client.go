@@ -56,6 +56,10 @@ type Client struct {
 	memo           memo
 	flow
 
+	reads     int // on this worker, or since it last tried to leave
+	leaving   departure
+	homebound bool // see GoHome
+
 	hungUp   bool // its input has ended
 	inServe  bool
 	stalled  bool // Serve stopped with input left, and must be resumed
@@ -154,7 +158,10 @@ func (c *Client) Received(in []byte) int {
 	if c.phase != serving {
 		accepted = in[:c.unused]
 	}
-	used := c.Session.Serve(accepted)
+	used := 0
+	if !c.prepareToLeave() {
+		used = c.Session.Serve(accepted)
+	}
 	if c.inServe = false; c.gate != nil && !c.gate.holding {
 		c.endHold()
 	}

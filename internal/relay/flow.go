@@ -49,7 +49,7 @@ func (c *Client) Ready() bool {
 // hasRoom reports whether what is in flight is below one part in share of the most.
 func (c *Client) hasRoom(share int) bool {
 	return c.calls*share < maxInFlight && (c.calls*c.replySize+c.dispatched)*share < maxInFlightBytes &&
-		c.parked+c.conn.Unsent() < maxReplyBacklog && !c.settling && c.view == c.worker.view
+		c.parked+c.conn.Unsent() < maxReplyBacklog && !c.settling && c.leaving != aboutToLeave && c.view == c.worker.view
 }
 
 // regulate resumes dispatch with half the room free, so that requests go out in

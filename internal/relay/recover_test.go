@@ -31,6 +31,8 @@ func (*faulty) AppendError(b []byte, s string) []byte    { return resp.AppendErr
 func (*faulty) Adopted(_ *topology.Layout, done func())  { done() }
 func (*faulty) Skip() int                                { return 0 }
 func (*faulty) KeyOf([]byte) (int, []byte)               { return 0, nil }
+func (*faulty) IsPlain() bool                            { return false }
+func (*faulty) Moved(relay.Protocol)                     {}
 func (*faulty) Reset()                                   {}
 func (*faulty) Leave(bool)                               {}
 func (*faulty) Outdated()                                {}
@@ -72,7 +74,7 @@ func TestAPanicLeavesNobodyWithAWrongReply(t *testing.T) {
 	testenv.Check(t, err)
 	budget := relay.NewBudget()
 	budget.Set(10, 10, 1<<20)
-	pool := relay.NewPool([]*loop.Loop{l}, layout, budget, nil, slog.New(slog.DiscardHandler), func(*relay.Worker) relay.Protocol { return &faulty{} })
+	pool := relay.NewPool([]*loop.Loop{l}, layout, budget, nil, nil, slog.New(slog.DiscardHandler), func(*relay.Worker) relay.Protocol { return &faulty{} })
 	l.OnPanic = func(culprit loop.Handler, _ any, _ []byte) { pool.Recover(l, culprit) }
 	go l.Run()
 	defer l.Post(l.Stop)

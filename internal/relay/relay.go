@@ -51,6 +51,10 @@ type Session interface {
 	// layouts route alike. The session calls done when it no longer needs the old
 	// layout's shards.
 	Adopted(old *topology.Layout, done func())
+	// IsPlain reports whether it has no timer, link or other state on its worker.
+	IsPlain() bool
+	// Moved says that a plain session now belongs to another worker's Protocol.
+	Moved(to Protocol)
 	// KeyOf returns the first key, if there is one, of what a call was told to Remember.
 	KeyOf(request []byte) (db int, key []byte)
 	// Close says that the client is gone. The session must release its leases.

@@ -84,6 +84,7 @@ func (c *Client) dropView() {
 func (p *Pool) Swap(ctx context.Context, layout *topology.Layout) error {
 	// The workers wait for each other, so that no request is routed the old way after
 	// one that was routed the new way has been answered.
+	defer p.pin()()
 	var arrived sync.WaitGroup
 	arrived.Add(len(p.workers))
 	unused := make(chan struct{}, len(p.workers))

@@ -23,16 +23,20 @@ type Pool struct {
 	slowCount atomic.Int64
 	clients   sync.WaitGroup
 
+	crew   *Crew      // nil if clients stay where they were accepted
+	moving sync.Mutex // orders handovers against pins
+	pins   int
+
 	dialing   sync.WaitGroup
 	dialCtx   context.Context
 	stopDials context.CancelFunc
 }
 
 // NewPool puts a worker on each loop, with a Protocol of its own.
-func NewPool(loops []*loop.Loop, layout *topology.Layout, budget *Budget, permit *topology.Permit, log *slog.Logger,
+func NewPool(loops []*loop.Loop, layout *topology.Layout, budget *Budget, crew *Crew, permit *topology.Permit, log *slog.Logger,
 	newProtocol func(*Worker) Protocol,
 ) *Pool {
-	p := &Pool{budget: budget}
+	p := &Pool{budget: budget, crew: crew}
 	p.dialCtx, p.stopDials = context.WithCancel(context.Background())
 	for _, l := range loops {
 		w := &Worker{
@@ -48,17 +52,22 @@ func NewPool(loops []*loop.Loop, layout *topology.Layout, budget *Budget, permit
 	return p
 }
 
-// Accept hands the connection of a client that the budget has admitted to the next
-// worker in turn.
+// Accept hands the connection of a client that the budget has admitted to a worker.
 func (p *Pool) Accept(nc net.Conn) {
 	id := p.lastID.Add(1)
-	w := p.workers[id%int64(len(p.workers))]
+	w := p.home(id)
+	if p.crew != nil && loop.IsMovable(nc) && !p.crew.isSpread(loop.Clock()) {
+		w = p.workers[0]
+	}
 	p.clients.Add(1)
 	if !w.Loop.Post(func() { w.admit(nc, id) }) {
 		_ = nc.Close()
 		p.left()
 	}
 }
+
+// home takes the workers in turn.
+func (p *Pool) home(id int64) *Worker { return p.workers[id%int64(len(p.workers))] }
 
 func (p *Pool) left() {
 	p.budget.Leave()
@@ -72,6 +81,7 @@ func (p *Pool) CountDrop(why metrics.Drop) {
 
 // Counters adds up the workers' counters.
 func (p *Pool) Counters() *metrics.Pool {
+	defer p.pin()()
 	sum := metrics.NewPool()
 	for _, w := range p.workers {
 		w.Loop.Call(func() { sum.Add(w.Counters) })
@@ -82,6 +92,7 @@ func (p *Pool) Counters() *metrics.Pool {
 // Drain answers the requests that have been read and closes each client. When
 // ctx ends it drops those that are left. Accept must not be called again.
 func (p *Pool) Drain(ctx context.Context) {
+	p.pin() // for good
 	p.eachClient((*Client).drain)
 	stop := context.AfterFunc(ctx, func() { p.eachClient((*Client).Kill) })
 	defer stop()
@@ -149,14 +160,16 @@ func (w *Worker) Clients() iter.Seq[*Client] { return maps.Keys(w.clients) }
 // Visit runs visit on each of the pool's workers, one after another and each on
 // its own loop, and then done on this one.
 func (w *Worker) Visit(visit func(*Worker), done func()) {
+	unpin := w.pool.pin()
 	var step func(i int)
 	step = func(i int) {
 		if i == len(w.pool.workers) {
+			unpin()
 			w.Loop.Post(done)
 			return
 		}
 		next := w.pool.workers[i]
-		next.Loop.Post(func() { visit(next); step(i + 1) })
+		next.Loop.Post(func() { defer step(i + 1); visit(next) })
 	}
 	step(0)
 }

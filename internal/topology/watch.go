@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"time"
+
+	"github.com/ringproxy/ringproxy/internal/pause"
 )
 
 const (
@@ -44,7 +46,7 @@ func (s *Shard) Watch(ctx context.Context, probe Probe, timeout func() time.Dura
 			report.note(err)
 			settled()
 		}
-		interval := probeInterval
+		interval := pause.Beat(probeInterval)
 		if err == nil {
 			backoff = minBackoff
 		} else {
