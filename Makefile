@@ -15,7 +15,7 @@ CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHO
 	$(PYTHON)/pymemcache:python3-pymemcache $(PYTHON)/pylibmc:python3-pylibmc \
 	/usr/share/doc/ruby-dalli:ruby-dalli prometheus-redis-exporter:prometheus-redis-exporter
 
-.PHONY: build dist test test-dist soak compat lint cross bench fuzz
+.PHONY: build dist test test-dist soak compat lint cross bench pgo fuzz
 
 # A static binary.
 build:
@@ -42,7 +42,7 @@ test:
 	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
 		nutcracker:nutcracker prometheus:prometheus promtool:prometheus etcd:etcd-server \
 		chromium:chromium chromedriver:chromium-driver
-	TEST_REQUIRE_SERVERS=1 go test -race ./...
+	TEST_REQUIRE_SERVERS=1 go test -pgo off -race ./...
 	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short -run '$(SOCKET_TESTS)' ./e2e
 
 # The chaos test, for SOAK.
@@ -57,8 +57,8 @@ compat:
 	TEST_REQUIRE_SERVERS=1 go test -tags compat -count 1 -v ./compat
 
 lint: bin/golangci-lint
-	go vet -tags compat ./...
-	bin/golangci-lint run
+	go vet -pgo off -tags compat ./...
+	GOFLAGS="$$(go env GOFLAGS) -pgo=off" bin/golangci-lint run
 
 bin/golangci-lint: tools/go.mod
 	go build -C tools -o ../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
@@ -66,13 +66,21 @@ bin/golangci-lint: tools/go.mod
 # Compiles for the other supported systems.
 cross:
 	for system in linux/arm64 darwin/arm64 darwin/amd64 windows/amd64; do \
-		CGO_ENABLED=0 GOOS=$${system%/*} GOARCH=$${system#*/} go build -o /dev/null . || exit; \
+		CGO_ENABLED=0 GOOS=$${system%/*} GOARCH=$${system#*/} go build -pgo off -o /dev/null . || exit; \
 	done
 
 # Options go in BENCH; see go run ./bench -h.
 bench: build
 	@scripts/install-servers $(REDIS) $(MEMCACHED) nutcracker:nutcracker
 	go run ./bench $(BENCH)
+
+# Renews the profile that the compiler optimises by. Do it after changing the hot path.
+pgo: build
+	@scripts/install-servers $(REDIS) $(MEMCACHED) nutcracker:nutcracker
+	mkdir -p bin/profiles
+	go run ./bench -profiles bin/profiles -duration 8s -run 'get-depth|set|mget|memcached'
+	go tool pprof -proto bin/ringproxy bin/profiles/*.prof >bin/default.pgo
+	mv bin/default.pgo default.pgo
 
 # Runs each fuzz target for FUZZTIME.
 fuzz:

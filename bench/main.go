@@ -6,6 +6,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"regexp"
 	"slices"
@@ -15,23 +16,26 @@ import (
 )
 
 type settings struct {
-	binary    string
-	workers   int
-	rounds    int
-	duration  time.Duration
-	firstPort int
-	scenarios *regexp.Regexp
-	peers     []*target
+	binary          string
+	variants        []string
+	chart, profiles string
+	rounds          int
+	duration        time.Duration
+	firstPort       int
+	scenarios       *regexp.Regexp
+	peers           []*target
 }
 
 func main() {
-	s := settings{scenarios: regexp.MustCompile(`^get-depth|^memcached`)}
+	s := settings{scenarios: regexp.MustCompile(`.`)}
 	flag.StringVar(&s.binary, "binary", "bin/ringproxy", "the ringproxy to measure")
-	flag.IntVar(&s.workers, "workers", 1, "ringproxy's workers; 0 is its default")
-	flag.IntVar(&s.rounds, "rounds", 5, "measurements of each target in each scenario")
-	flag.DurationVar(&s.duration, "duration", 2*time.Second, "the length of one measurement")
+	flag.Func("also", "further `variants` of ringproxy, with commas between: "+variantNames(), s.setVariants)
+	flag.StringVar(&s.chart, "chart", "", "write an SVG chart to this `file`")
+	flag.StringVar(&s.profiles, "profiles", "", "measure nothing, and write CPU profiles to this `directory`")
+	flag.IntVar(&s.rounds, "rounds", 11, "measurements of each target in each scenario")
+	flag.DurationVar(&s.duration, "duration", time.Second, "the length of one measurement")
 	flag.IntVar(&s.firstPort, "port", 7101, "the first shard's port on 127.0.0.1; the others follow it")
-	flag.Func("run", "a `regexp` for the scenarios (default ^get-depth|^memcached): "+scenarioNames(), func(text string) (err error) {
+	flag.Func("run", "a `regexp` for the scenarios (default all): "+scenarioNames(), func(text string) (err error) {
 		s.scenarios, err = regexp.Compile(text)
 		return err
 	})
@@ -58,41 +62,56 @@ func run(s settings) error {
 	if len(chosen) == 0 || s.rounds < 1 {
 		return errors.New("nothing to measure; see -run and -rounds")
 	}
+	if s.profiles != "" {
+		for _, sc := range chosen {
+			if err := profile(s, sc); err != nil {
+				return fmt.Errorf("%s: %w", sc.name, err)
+			}
+		}
+		return nil
+	}
 	fmt.Printf("Medians of %d interleaved rounds of %v; ± is half the range; × is the ratio to twemproxy.\n", s.rounds, s.duration)
+	var outcomes []outcome
 	for _, sc := range chosen {
-		if err := compare(s, sc); err != nil {
+		o, err := compare(s, sc)
+		if err == nil {
+			err = o.report(os.Stdout)
+		}
+		if outcomes = append(outcomes, o); err != nil {
 			return fmt.Errorf("%s: %w", sc.name, err)
 		}
+	}
+	if fmt.Print("\n", summary(outcomes)); s.chart != "" {
+		return os.WriteFile(s.chart, chart(outcomes), 0o644)
 	}
 	return nil
 }
 
 // compare runs one scenario on fresh shards and proxies.
-func compare(s settings, sc scenario) error {
+func compare(s settings, sc scenario) (o outcome, err error) {
 	rig, err := newRig(s, sc)
 	defer rig.close()
 	if err != nil {
-		return err
+		return o, err
 	}
-	requests := map[*target]int{}
+	o = outcome{scenario: sc, samples: map[string][]sample{}}
+	duration, requests := s.duration*sc.stretch, map[*target]int{}
 	for _, t := range rig.targets {
-		if requests[t], err = sc.calibrate(t, s.duration); err != nil {
-			return err
+		o.targets = append(o.targets, t.name)
+		if requests[t], err = sc.calibrate(t, duration); err != nil {
+			return o, err
 		}
 	}
-	results := map[*target][]sample{}
-	for round := range s.rounds {
-		for i := range rig.targets {
-			t := rig.targets[(round+i)%len(rig.targets)]
+	for range s.rounds {
+		// A target's figures depend a little on which came before it.
+		for _, i := range rand.Perm(len(rig.targets)) {
+			t := rig.targets[i]
 			result, err := sc.measure(t, requests[t])
 			if err != nil {
-				return err
+				return o, err
 			}
-			results[t] = append(results[t], result)
+			o.samples[t.name] = append(o.samples[t.name], result)
 		}
 	}
-	if err := rig.checkNoMisses(); err != nil {
-		return err
-	}
-	return report(os.Stdout, sc, rig.targets, results)
+	return o, rig.checkNoMisses()
 }

@@ -30,18 +30,37 @@ func summarize(samples []sample, of func(sample) float64) (median, spread float6
 	return median, (values[n-1] - values[0]) / 2 / median
 }
 
-func report(w io.Writer, sc scenario, targets []*target, results map[*target][]sample) error {
-	base := results[targets[slices.IndexFunc(targets, func(t *target) bool { return t.name == baseline })]]
+// An outcome is one scenario's samples, by target.
+type outcome struct {
+	scenario
+	targets []string
+	samples map[string][]sample
+}
+
+func (o outcome) median(target string) (m sample) {
+	m.perSecond, _ = summarize(o.samples[target], func(s sample) float64 { return s.perSecond })
+	m.p99, _ = summarize(o.samples[target], func(s sample) float64 { return s.p99 })
+	m.perCPUSecond, _ = summarize(o.samples[target], func(s sample) float64 { return s.perCPUSecond })
+	return m
+}
+
+func (o outcome) ratio(target string) sample {
+	m, base := o.median(target), o.median(baseline)
+	return sample{perSecond: m.perSecond / base.perSecond, p99: m.p99 / base.p99, perCPUSecond: m.perCPUSecond / base.perCPUSecond}
+}
+
+func (o outcome) report(w io.Writer) error {
+	sc := o.scenario
 	text := fmt.Sprintf("\n%s: %s, %d clients, depth %d, %d-byte values, %d shards\n",
 		sc.name, sc.command[0], sc.clients, sc.depth, sc.size, sc.shards)
 	for _, column := range columns {
 		text += "\t" + column.title
 	}
-	for _, t := range targets {
-		text += "\n" + t.name
+	for _, t := range o.targets {
+		text += "\n" + t
 		for _, column := range columns {
-			median, spread := summarize(results[t], column.of)
-			reference, _ := summarize(base, column.of)
+			median, spread := summarize(o.samples[t], column.of)
+			reference, _ := summarize(o.samples[baseline], column.of)
 			if median == 0 {
 				text += "\t-"
 			} else {

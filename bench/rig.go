@@ -13,7 +13,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/localshard"
 )
 
-const baseline = "twemproxy"
+const subject, baseline = "ringproxy", "twemproxy"
 
 // A rig is the shards and the targets in front of them.
 type rig struct {
@@ -37,13 +37,23 @@ func newRig(s settings, sc scenario) (r *rig, err error) {
 			return r, err
 		}
 	}
-	if err := r.startRingproxy(s, addrs); err != nil {
+	if err := r.startRingproxy(s, subject, standard, addrs); err != nil {
 		return r, err
+	}
+	for _, name := range s.variants {
+		if v := variants[name]; !v.tls || !sc.memcached { // whose load speaks no TLS
+			if err := r.startRingproxy(s, name, v, addrs); err != nil {
+				return r, err
+			}
+		}
 	}
 	if err := r.startTwemproxy(addrs); err != nil {
 		return r, err
 	}
-	r.targets = append(append(r.targets, s.peers...), &target{name: "direct", addr: addrs[0]})
+	if sc.shards == 3 && !sc.memcached {
+		r.targets = append(r.targets, s.peers...)
+	}
+	r.targets = append(r.targets, &target{name: "direct", addr: addrs[0]})
 	return r, nil
 }
 
@@ -73,42 +83,46 @@ func (r *rig) startShard(addr string, sc scenario) error {
 	return err
 }
 
-func (r *rig) startRingproxy(s settings, shards []string) error {
-	return r.startProxy("ringproxy", func(listen, spare, file string) (string, []string) {
-		return fmt.Sprintf("workers: %d\nadmin: {listen: %q}\npools:\n  bench:\n    protocol: %s\n    listen: %s\n    shards:\n    - %s\n",
-				s.workers, spare, r.protocol, listen, strings.Join(shards, "\n    - ")),
-			[]string{s.binary, "--config", file}
+func (r *rig) startRingproxy(s settings, name string, v variant, shards []string) error {
+	if v.tls {
+		cert, key, err := localshard.Certificate(r.dir)
+		if v.setting = fmt.Sprintf("tls: {cert_file: %q, key_file: %q}", cert, key); err != nil {
+			return err
+		}
+	}
+	return r.startProxy(&target{name: name, tls: v.tls}, func(listen, admin, file string) (string, []string) {
+		return fmt.Sprintf("workers: %d\nadmin: {listen: %q, profiling: true}\npools:\n  bench: {protocol: %s, listen: %q, shards: [%s], %s}\n",
+				v.workers, admin, r.protocol, listen, strings.Join(shards, ", "), v.setting),
+			[]string{"env", "RINGPROXY_DRIVER=" + v.driver, s.binary, "--config", file}
 	})
 }
 
 func (r *rig) startTwemproxy(shards []string) error {
-	return r.startProxy(baseline, func(listen, spare, file string) (string, []string) {
+	return r.startProxy(&target{name: baseline}, func(listen, admin, file string) (string, []string) {
 		return fmt.Sprintf("bench:\n  listen: %s\n  redis: %t\n  hash: murmur\n  distribution: ketama\n  backlog: 4096\n  servers:\n  - %s:1\n",
 				listen, r.protocol == "redis", strings.Join(shards, ":1\n  - ")),
-			[]string{"nutcracker", "-c", file, "-a", "127.0.0.1", "-s", strings.TrimPrefix(spare, "127.0.0.1:")}
+			[]string{"nutcracker", "-c", file, "-a", "127.0.0.1", "-s", strings.TrimPrefix(admin, "127.0.0.1:")}
 	})
 }
 
-func (r *rig) startProxy(name string, describe func(listen, spare, file string) (config string, command []string)) error {
-	listen, err := localshard.FreeAddr()
-	if err != nil {
+func (r *rig) startProxy(t *target, describe func(listen, admin, file string) (config string, command []string)) (err error) {
+	if t.addr, err = localshard.FreeAddr(); err != nil {
 		return err
 	}
-	spare, err := localshard.FreeAddr()
-	if err != nil {
+	if t.admin, err = localshard.FreeAddr(); err != nil {
 		return err
 	}
-	file := filepath.Join(r.dir, name+".yml")
-	config, command := describe(listen, spare, file)
+	file := filepath.Join(r.dir, t.name+".yml")
+	config, command := describe(t.addr, t.admin, file)
 	if err := os.WriteFile(file, []byte(config), 0o600); err != nil {
 		return err
 	}
-	process, err := localshard.Start(exec.CommandContext(context.Background(), command[0], command[1:]...), localshard.Listening(listen))
+	process, err := localshard.Start(exec.CommandContext(context.Background(), command[0], command[1:]...), localshard.Listening(t.addr))
 	if err != nil {
 		return err
 	}
 	r.processes = append(r.processes, process)
-	r.targets = append(r.targets, &target{name: name, addr: listen, pid: process.PID()})
+	t.pid, r.targets = process.PID(), append(r.targets, t)
 	return nil
 }
 

@@ -20,12 +20,15 @@ type scenario struct {
 	keys, size     int
 	memcached      bool
 	command        []string
+	goal           goal
+	// stretch lengthens rounds that would have too few requests for a p99.
+	stretch time.Duration
 }
 
 const randomKey = "key:__rand_int__"
 
 var scenarios = func() []scenario {
-	base := scenario{shards: 3, clients: 50, depth: 1, keys: 100_000, size: 64, command: []string{"GET", randomKey}}
+	base := scenario{shards: 3, clients: 50, depth: 1, keys: 100_000, size: 64, command: []string{"GET", randomKey}, goal: noWorse, stretch: 1}
 	vary := func(name string, change func(*scenario)) scenario {
 		sc := base
 		sc.name = name
@@ -33,15 +36,15 @@ var scenarios = func() []scenario {
 		return sc
 	}
 	return []scenario{
-		vary("get-depth-1", func(*scenario) {}),
-		vary("get-depth-16", func(sc *scenario) { sc.depth = 16 }),
-		vary("get-depth-64", func(sc *scenario) { sc.depth = 64 }),
+		vary("get-depth-1", func(sc *scenario) { sc.goal = goal{1.3, 1.1, 0} }),
+		vary("get-depth-16", func(sc *scenario) { sc.depth, sc.goal = 16, goal{3.3, 2.1, 0} }),
+		vary("get-depth-64", func(sc *scenario) { sc.depth, sc.goal = 64, goal{7, 3.8, 0} }),
 		vary("1-client", func(sc *scenario) { sc.clients = 1 }),
 		vary("1000-clients", func(sc *scenario) { sc.clients = 1000 }),
 		vary("set", func(sc *scenario) { sc.command = []string{"SET", randomKey, strings.Repeat("v", sc.size)} }),
 		vary("mget-100", func(sc *scenario) { sc.command = append([]string{"MGET"}, slices.Repeat([]string{randomKey}, 100)...) }),
 		vary("16KiB", func(sc *scenario) { sc.keys, sc.size = 1000, 16<<10 }),
-		vary("1MiB", func(sc *scenario) { sc.keys, sc.size = 100, 1<<20 }),
+		vary("1MiB", func(sc *scenario) { sc.keys, sc.size, sc.stretch = 100, 1<<20, 3 }),
 		vary("memcached-get", func(sc *scenario) { sc.memcached, sc.command = true, []string{"get", randomKey} }),
 		vary("memcached-get-20", func(sc *scenario) {
 			sc.memcached, sc.command = true, append([]string{"get"}, slices.Repeat([]string{randomKey}, 20)...)
@@ -105,6 +108,9 @@ func (sc scenario) load(t *target, requests int) (result sample, err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
 	defer cancel()
 	args := strings.Fields(fmt.Sprintf("-h %s -p %s -c %d -P %d -n %d -r %d --csv", host, port, sc.clients, sc.depth, requests, sc.keys))
+	if t.tls {
+		args = append(args, "--tls", "--insecure")
+	}
 	cmd := exec.CommandContext(ctx, "redis-benchmark", append(args, sc.command...)...)
 	var stderr strings.Builder
 	cmd.Stderr = &stderr

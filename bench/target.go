@@ -12,6 +12,8 @@ import (
 type target struct {
 	name, addr string
 	pid        int
+	admin      string
+	tls        bool
 }
 
 // cpuTime adds up the time that the process's threads have run, in the kernel too.

@@ -1,20 +1,13 @@
 package e2e
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/pem"
 	"fmt"
-	"net"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/localshard"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -22,20 +15,9 @@ import (
 type identity struct{ cert, key string }
 
 func newIdentity(t *testing.T) identity {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	cert, key, err := localshard.Certificate(t.TempDir())
 	testenv.Check(t, err)
-	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: rand.Text()}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour), IsCA: true, BasicConstraintsValid: true,
-	}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	testenv.Check(t, err)
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	testenv.Check(t, err)
-	write := func(kind string, der []byte) string {
-		return writeFile(t, string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
-	}
-	return identity{write("CERTIFICATE", der), write("PRIVATE KEY", keyDER)}
+	return identity{cert, key}
 }
 
 func (id identity) yaml() string { return fmt.Sprintf("cert_file: %q, key_file: %q", id.cert, id.key) }

@@ -47,10 +47,9 @@ func TestAClientKeepsItsStateAndOrderAsItChangesWorker(t *testing.T) {
 
 func TestClientsGatherWithTheDefaultNumberOfWorkersAndSubscribersDoNot(t *testing.T) {
 	needHandovers(t)
-	shard := testenv.StartRedis(t)
 	for workers, want := range map[string][2]int{"0": {1, 1}, "2": {2, 0}} {
 		addr, admin := testenv.FreeAddr(t), testenv.FreeAddr(t)
-		file := writeFile(t, configText([]string{shard.Addr}, "/workers: "+workers, "listen: "+addr))
+		file := writeFile(t, configText(addrsOf(startShards(t, 1)), "/workers: "+workers, "listen: "+addr))
 		startBinary(t, ringproxy(t, "GOMAXPROCS=2", "-c", file, "--admin", admin), admin)
 		shows := func(format string, n int) {
 			_, scraped := httpGet(t, "http://"+admin+"/metrics")

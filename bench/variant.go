@@ -1,0 +1,39 @@
+package main
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+)
+
+// A variant is ringproxy set up in one way.
+type variant struct {
+	workers int
+	driver  string
+	setting string // of the pool
+	tls     bool
+}
+
+var (
+	standard = variant{workers: 1}
+	variants = map[string]variant{
+		"default-workers": {},
+		"epoll":           {workers: 1, driver: "epoll"},
+		"portable":        {workers: 1, driver: "portable"},
+		"no-hot-keys":     {workers: 1, setting: "hot_keys: off"},
+		"tls":             {workers: 1, tls: true},
+	}
+)
+
+func variantNames() string { return strings.Join(slices.Sorted(maps.Keys(variants)), ", ") }
+
+func (s *settings) setVariants(text string) error {
+	s.variants = strings.FieldsFunc(text, func(r rune) bool { return r == ',' })
+	for _, name := range s.variants {
+		if _, ok := variants[name]; !ok {
+			return fmt.Errorf("%s is none of %s", name, variantNames())
+		}
+	}
+	return nil
+}
