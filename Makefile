@@ -37,13 +37,15 @@ test-dist:
 # The end-to-end tests in which the driver plays a part.
 SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|BulkLoad|LargeValues|Socket|TLS|Whole|Descriptors|DoesNotRead
 
-# Every test, with the race detector, and those on the portable driver too.
+# Every test, with the race detector, and those on the other drivers too.
 test:
 	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
 		nutcracker:nutcracker prometheus:prometheus promtool:prometheus etcd:etcd-server \
 		chromium:chromium chromedriver:chromium-driver
 	TEST_REQUIRE_SERVERS=1 go test -pgo off -race ./...
-	TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=portable go test -race -short -run '$(SOCKET_TESTS)' ./e2e
+	for driver in epoll portable; do \
+		TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=$$driver go test -race -short -run '$(SOCKET_TESTS)' ./e2e || exit; \
+	done
 
 # The chaos test, for SOAK.
 soak:

@@ -4,7 +4,7 @@
 #   ringproxy check --config config.example.yaml
 #   ringproxy --config config.example.yaml
 
-# Event loops. 0 is one for each usable CPU.
+# Event loops. 0 is one for each usable CPU, used as the load needs.
 workers: 0
 
 admin:

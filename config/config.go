@@ -30,7 +30,8 @@ const (
 
 // A Config describes one proxy process.
 type Config struct {
-	// Workers is the number of event loops. Zero is one per usable CPU.
+	// Workers is the number of event loops. Zero is one per usable CPU, and then busy
+	// clients share the first until it is nearly full.
 	Workers  int           `yaml:"workers"`
 	Admin    Admin         `yaml:"admin"`
 	Limits   ProcessLimits `yaml:"limits"`

@@ -1,7 +1,5 @@
 admin:
   listen: 0.0.0.0:9380
-# Without a CPU limit, the default would be one for each of the node's CPUs.
-workers: 2
 limits:
   memory: 256MiB
 # The delay lets the pod leave its Service before it stops accepting.

@@ -1,0 +1,90 @@
+package loop
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"net"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+// echoTogether has more connections ready in one turn than a batch takes, each with bytes of its own.
+func echoTogether(t *testing.T, l *Loop, peers []*net.TCPConn, size int) {
+	text := func(i int) []byte { return bytes.Repeat(fmt.Appendf(nil, "%04d", i), size/4) }
+	l.Call(func() {
+		for i, peer := range peers {
+			if _, err := peer.Write(text(i)); err != nil {
+				t.Error(err)
+			}
+		}
+	})
+	for i, peer := range peers {
+		got := make([]byte, size)
+		if _, err := io.ReadFull(peer, got); err != nil || !bytes.Equal(got, text(i)) {
+			t.Fatalf("connection %d got %.20q, %v", i, got, err)
+		}
+	}
+}
+
+func TestBatchesKeepConnectionsApartAndOutlastARefusal(t *testing.T) {
+	onEachDriver(t, func(t *testing.T, l *Loop) {
+		peers := make([]*net.TCPConn, 2*maxTransfers+7)
+		for i := range peers {
+			_, peers[i] = attachEcho(t, l, 12)
+		}
+		for _, size := range []int{12, 12 * 400, 12 * 2000, 12, 24} {
+			echoTogether(t, l, peers, size)
+		}
+		var driver Driver
+		if l.Call(func() { driver = l.Driver() }); driver != Uring {
+			return
+		}
+		l.Call(func() {
+			u := l.poller.(*epoll).batch.uring
+			fd := u.fd
+			t.Cleanup(func() { _ = unix.Close(fd) })
+			u.fd = -1 // so that the kernel refuses, as a container's filter would
+		})
+		echoTogether(t, l, peers, 36)
+		if l.Call(func() { driver = l.Driver() }); driver != Epoll {
+			t.Errorf("the driver is %s", driver)
+		}
+	})
+}
+
+// A closer closes another connection when it is told of a write, and notes what that had sent.
+type closer struct {
+	echo
+	other   *Conn
+	written int64
+}
+
+func (c *closer) Wrote(int) {
+	c.written = c.other.Written()
+	c.other.Close()
+}
+
+// Otherwise a request that a shard has run could be reported as not sent.
+func TestEveryWriteOfABatchIsCountedBeforeAnyHandlerRuns(t *testing.T) {
+	onEachDriver(t, func(t *testing.T, l *Loop) {
+		first, _ := attachEcho(t, l, 1)
+		second, peer := attachEcho(t, l, 1)
+		c := &closer{echo: echo{ended: first.ended}, other: second.conn}
+		l.Call(func() {
+			first.conn.handler = c
+			for _, conn := range []*Conn{first.conn, second.conn} {
+				conn.Queue([]byte("abc"))
+				conn.Flush()
+			}
+		})
+		got, err := io.ReadAll(peer)
+		testenv.Check(t, err)
+		if l.Call(func() {}); string(got) != "abc" || c.written != 3 {
+			t.Errorf("the peer got %q, and the count was %d", got, c.written)
+		}
+	})
+}
