@@ -1,9 +1,6 @@
 package config
 
 import (
-	"crypto/tls"
-	"crypto/x509"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -11,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
 )
 
@@ -41,69 +39,6 @@ type ShardTLS struct {
 	// ServerName replaces each server's host as the name to verify.
 	ServerName         string `yaml:"server_name"`
 	InsecureSkipVerify bool   `yaml:"insecure_skip_verify"`
-}
-
-// Load reads the files. It returns nil if t is not in use.
-func (t TLS) Load() (*tls.Config, error) {
-	if t == (TLS{}) {
-		return nil, nil
-	}
-	c := &tls.Config{MinVersion: tls.VersionTLS12}
-	var err error
-	if c.Certificates, err = loadCertificate(t.CertFile, t.KeyFile); err != nil || t.ClientCAFile == "" {
-		return c, err
-	}
-	c.ClientAuth = tls.RequireAndVerifyClientCert
-	c.ClientCAs, err = loadAuthorities(t.ClientCAFile)
-	return c, err
-}
-
-// Load reads the files.
-func (t ShardTLS) Load() (c *tls.Config, err error) {
-	c = &tls.Config{MinVersion: tls.VersionTLS12, ServerName: t.ServerName, InsecureSkipVerify: t.InsecureSkipVerify}
-	if t.CertFile != "" || t.KeyFile != "" {
-		c.Certificates, err = loadCertificate(t.CertFile, t.KeyFile)
-	}
-	if err == nil && t.CAFile != "" {
-		c.RootCAs, err = loadAuthorities(t.CAFile)
-	}
-	return c, err
-}
-
-func loadCertificate(certFile, keyFile string) ([]tls.Certificate, error) {
-	if certFile == "" || keyFile == "" {
-		return nil, errors.New("needs both cert_file and key_file")
-	}
-	certificate, err := tls.LoadX509KeyPair(certFile, keyFile)
-	return []tls.Certificate{certificate}, err
-}
-
-func loadAuthorities(file string) (*x509.CertPool, error) {
-	pem, err := os.ReadFile(file)
-	pool := x509.NewCertPool()
-	if err == nil && !pool.AppendCertsFromPEM(pem) {
-		err = fmt.Errorf("%s has no PEM certificate in it", file)
-	}
-	return pool, err
-}
-
-// Files lists the files that c refers to, whose content is part of the configuration.
-func (c *Config) Files() (files []string) {
-	for _, p := range c.Pools {
-		files = append(files, p.TLS.CertFile, p.TLS.KeyFile, p.TLS.ClientCAFile, p.ShardTLS.CAFile, p.ShardTLS.CertFile, p.ShardTLS.KeyFile)
-		for _, u := range p.Users {
-			files = append(files, u.PasswordFile)
-		}
-		shards := p.Shards
-		if p.MigrateFrom != nil {
-			shards = slices.Concat(shards, p.MigrateFrom.Shards)
-		}
-		for _, s := range shards {
-			files = append(files, s.PasswordFile)
-		}
-	}
-	slices.Sort(files)
-	return slices.DeleteFunc(slices.Compact(files), func(file string) bool { return file == "" })
 }
 
 func readPassword(found *problems, path, file string, password *string) {
@@ -141,10 +76,10 @@ func (p Pool) checkAccess(found *problems, path string) {
 		e, _ := endpoint.Parse(s.Addr) // checked elsewhere
 		holdsCredentials = holdsCredentials || s.Password != "" || e.Password != ""
 	}
-	if _, err := p.TLS.Load(); err != nil {
+	if _, err := certs.Server(p.TLS).Load(); err != nil {
 		found.add(path+".tls", "%v", err)
 	}
-	if _, err := p.ShardTLS.Load(); err != nil {
+	if _, err := certs.Client(p.ShardTLS).Load(); err != nil {
 		found.add(path+".shard_tls", "%v", err)
 	}
 	if holdsCredentials && isExposed(p.Listen) && len(p.Users) == 0 && p.TLS.ClientCAFile == "" && !p.Open {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/ringproxy/ringproxy/internal/certs"
 )
 
 // MigrateFrom is the layout that a pool's keys are moving away from.
@@ -42,7 +44,7 @@ func (e Etcd) check(found *problems) {
 	if len(e.Endpoints) == 0 && found.lines["etcd"] != 0 {
 		found.add("etcd", "has no endpoints; add some, or remove the section")
 	}
-	if _, err := e.TLS.Load(); err != nil {
+	if _, err := certs.Client(e.TLS).Load(); err != nil {
 		found.add("etcd.tls", "%v", err)
 	}
 }

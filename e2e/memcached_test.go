@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/mcwire"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
@@ -215,7 +215,7 @@ func TestMemcachedPoolsEjectReloadAndUseTLS(t *testing.T) {
 
 	id := newIdentity(t)
 	f.reload(addrsOf(f.shards[:1]), memcached, "tls: {"+id.yaml()+"}")
-	cfg, err := config.ShardTLS{CAFile: id.cert}.Load()
+	cfg, err := certs.Client{CAFile: id.cert}.Load()
 	testenv.Check(t, err)
 	nc, err := (&tls.Dialer{Config: cfg}).DialContext(t.Context(), "tcp", f.addr)
 	testenv.Check(t, err)

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/localshard"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
@@ -23,7 +23,7 @@ func newIdentity(t *testing.T) identity {
 func (id identity) yaml() string { return fmt.Sprintf("cert_file: %q, key_file: %q", id.cert, id.key) }
 
 func dialTLS(t *testing.T, addr string, server, client identity) (*testenv.Conn, error) {
-	cfg, err := config.ShardTLS{CAFile: server.cert, CertFile: client.cert, KeyFile: client.key}.Load()
+	cfg, err := certs.Client{CAFile: server.cert, CertFile: client.cert, KeyFile: client.key}.Load()
 	testenv.Check(t, err)
 	nc, err := (&tls.Dialer{Config: cfg}).DialContext(t.Context(), "tcp", addr)
 	if err != nil {

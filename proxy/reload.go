@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -140,7 +141,7 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 	if change.layout, err = topology.NewLayout(cfg, previous); err != nil {
 		return change, err
 	}
-	if change.tls, err = cfg.TLS.Load(); err != nil {
+	if change.tls, err = certs.Server(cfg.TLS).Load(); err != nil {
 		return change, err
 	}
 	if running != nil {

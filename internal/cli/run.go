@@ -2,21 +2,17 @@ package cli
 
 import (
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/proxy"
 )
-
-const watchInterval = 500 * time.Millisecond
 
 // A runner runs a proxy until a signal stops it.
 type runner struct {
@@ -57,46 +53,6 @@ func (r *runner) run() error {
 		r.shutDown(p)
 	}()
 	return p.Serve()
-}
-
-func (r *runner) reloadWhenAsked(p *proxy.Proxy, hangups <-chan struct{}) {
-	var ticks <-chan time.Time
-	if r.watched != "" {
-		ticks = time.Tick(watchInterval)
-	}
-	tried := r.digest()
-	for seen := tried; ; {
-		select {
-		case _, open := <-hangups:
-			if !open {
-				return
-			}
-		case <-ticks:
-			// Waiting for two equal looks keeps a half-written file from being served.
-			previous := seen
-			if seen = r.digest(); seen == tried || seen != previous {
-				continue
-			}
-		}
-		tried = r.digest()
-		var loaded *config.Config
-		if p.ReloadFrom(func() (cfg *config.Config, err error) { loaded, err = r.load(); return loaded, err }) == nil {
-			r.latest.Store(loaded)
-		}
-	}
-}
-
-// digest goes by content, so it sees a swapped symlink as well as a write.
-func (r *runner) digest() string {
-	if r.watched == "" {
-		return ""
-	}
-	sum := sha256.New()
-	for _, path := range append(r.latest.Load().Files(), r.watched) {
-		content, _ := os.ReadFile(path) // a reload reports a file that cannot be read
-		sum.Write(content)
-	}
-	return string(sum.Sum(nil))
 }
 
 // shutDown is cut short by a second signal.

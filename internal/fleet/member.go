@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/backoff"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -47,7 +48,7 @@ func Connect(cfg config.Etcd) (*clientv3.Client, error) {
 	options := clientv3.Config{Endpoints: cfg.Endpoints, Username: cfg.User, Password: cfg.Password, DialTimeout: cfg.Lease, Logger: zap.NewNop()}
 	if cfg.TLS != (config.ShardTLS{}) || strings.HasPrefix(cfg.Endpoints[0], "https:") {
 		var err error
-		if options.TLS, err = cfg.TLS.Load(); err != nil {
+		if options.TLS, err = certs.Client(cfg.TLS).Load(); err != nil {
 			return nil, err
 		}
 	}

@@ -46,11 +46,6 @@ type Link struct {
 	told     map[uint64]struct{} // see Once
 }
 
-type gated struct {
-	request []byte
-	step    bool
-}
-
 func (p *port) dial() *Link {
 	w := p.worker
 	target := p.shard.Target()
@@ -147,60 +142,6 @@ func (l *Link) expect(size int, to Receiver, call *Call, part int) {
 	l.queued += int64(size)
 	p := l.pending.push()
 	p.to, p.call, p.part, p.sent, p.end = to, call, part, l.worker.Loop.Now(), l.queued
-}
-
-// Verify sends a step without holding later requests back. If its check fails the
-// link is closed.
-func (l *Link) Verify(step Step) { l.Send(step.Request, stepReceiver{l, step.Check, false}, nil, 0) }
-
-// Prepare sends steps, and holds later requests back until all have succeeded. If
-// one fails the link is closed, and those requests are never sent.
-func (l *Link) Prepare(steps ...Step) {
-	if l.failure != nil {
-		return
-	}
-	for _, step := range steps {
-		l.gated = append(l.gated, gated{l.worker.Loop.Buffers.Copy(step.Request), true})
-		l.expect(len(step.Request), stepReceiver{l, step.Check, true}, nil, 0)
-	}
-	l.openGate()
-}
-
-func (l *Link) openGate() {
-	if l.conn == nil {
-		return
-	}
-	for len(l.gated) > 0 && (l.gated[0].step || l.openSteps == 0) {
-		if l.gated[0].step {
-			l.openSteps++
-		}
-		l.conn.Queue(l.gated[0].request)
-		l.worker.Loop.Buffers.Put(l.gated[0].request)
-		l.gated = l.gated[1:]
-	}
-	if len(l.gated) == 0 {
-		l.gated = nil
-	}
-	l.conn.Flush()
-}
-
-type stepReceiver struct {
-	link  *Link
-	check func(reply []byte) error
-	gates bool
-}
-
-func (r stepReceiver) Receive(_ *Call, _ int, reply []byte, failure *Failure) {
-	if failure != nil {
-		return
-	}
-	if err := r.check(reply); err != nil {
-		r.link.Close(err)
-	} else if r.gates {
-		r.link.openSteps--
-		r.link.greeting = max(0, r.link.greeting-1)
-		r.link.openGate()
-	}
 }
 
 // Received implements loop.Handler.

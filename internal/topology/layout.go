@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
 )
 
@@ -43,7 +44,7 @@ type Layout struct {
 // contacts nothing, and changes nothing before Commit.
 func NewLayout(pool config.Pool, previous *Layout) (l *Layout, err error) {
 	l = &Layout{Config: pool, targets: map[*Shard]Target{}}
-	if l.ShardTLS, err = pool.ShardTLS.Load(); err != nil {
+	if l.ShardTLS, err = certs.Client(pool.ShardTLS).Load(); err != nil {
 		return nil, err
 	}
 	if l.to, err = l.place(pool, previous); err != nil {
