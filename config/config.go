@@ -17,7 +17,10 @@ const (
 	DefaultAdmin = "127.0.0.1:9380"
 	// Off turns off the admin port as Admin.Listen, hash tags as Ring.HashTag, and Pool.HotKeys.
 	Off = "off"
-	// Show and Hide are the other values of Pool.HotKeys.
+)
+
+// The other values of Pool.HotKeys.
+const (
 	Show = "show"
 	Hide = "hide"
 )

@@ -139,7 +139,7 @@ func TestAMemcachedFleetMigratesThroughAnEtcdWithTLSAndAUser(t *testing.T) {
 	startEtcdAt(t, "https://", addr, "--cert-file", id.cert, "--key-file", id.key, "--bcrypt-cost", "4")
 	client, err := fleet.Connect(config.Etcd{Endpoints: []string{addr}, Lease: testenv.Patience, TLS: config.ShardTLS{CAFile: id.cert}})
 	testenv.Check(t, err)
-	defer client.Close()
+	defer func() { testenv.Check(t, client.Close()) }()
 	_, added := client.UserAdd(t.Context(), "root", "s3cr3t")
 	_, made := client.RoleAdd(t.Context(), "root")
 	_, granted := client.UserGrantRole(t.Context(), "root", "root")

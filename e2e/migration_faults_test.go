@@ -105,10 +105,57 @@ func TestARestartThatDropsMigrateFromTooSoonIsReportedAndCanBeMended(t *testing.
 	}
 	restartWithout()
 	testenv.Eventually(t, "it has noticed", func() bool { return strings.Contains(n.Output(), alarm) })
+	contains(t, n.status().Problem, alarm)
 	n.reload(two, migrateFrom(two[:1]))
 	n.awaitPhase(metrics.Done)
 	restartWithout()
 	n.dial().Want("EXISTS "+strings.Join(keys, " "), ":200")
 	n.reload(two)
 	equal(t, "an alarm after the end", strings.Contains(n.Output(), alarm), false)
+}
+
+func TestNoMigrationLetsAnOlderCopyReplaceANewer(t *testing.T) {
+	var two []string
+	var key string
+	begin := func(t *testing.T) *fixture {
+		two = addrsOf(startShards(t, 2))
+		key = keysThatMove(t, two, 1)[0]
+		f := startAt(t, two[:1])
+		f.dial().Want("MSET "+strings.Join(keysThatMove(t, two, 99), " old ")+" old", "+OK")
+		return f
+	}
+	restart := func(t *testing.T, f *fixture, shards []string) *fixture {
+		testenv.Check(t, f.proxy.Shutdown(t.Context()))
+		f = startAt(t, shards)
+		f.dial().Want("SET "+key+" new", "+OK")
+		return f
+	}
+	t.Run("a restart with the earlier file", func(t *testing.T) {
+		f := begin(t)
+		f.reload(two, migrateFrom(two[:1], crawling))
+		f.dial().Want("GET "+key, "$3 old")
+		f = restart(t, f, two[:1])
+		contains(t, fmt.Sprint(f.reloadFrom(configText(two, migrateFrom(two[:1])))), "already holds keys")
+		f.reload(two[:1], migrateFrom(two))
+		f.awaitMigration()
+		dialogue(t, f.dial(), "GET "+key+" → $3 new\nDBSIZE → :99")
+	})
+	t.Run("a shard that returns with stale keys", func(t *testing.T) {
+		f := begin(t)
+		f.reload(two, migrateFrom(two[:1]))
+		f.awaitMigration()
+		f.reload(two[:1], migrateFrom(two))
+		f.awaitMigration()
+		f = restart(t, f, two[:1])
+		testenv.Dial(t, two[1]).Want("SET "+key+" old", "+OK")
+		contains(t, fmt.Sprint(f.reloadFrom(configText(two, migrateFrom(two[:1])))), "already holds keys")
+		startAt(t, two, migrateFrom(two[:1])).awaitMetric(1, "migration_paused")
+	})
+	t.Run("there and back without moving", func(t *testing.T) {
+		f := begin(t)
+		f.reload(two)
+		f.dial().Want("SET "+key+" new", "+OK")
+		f.reload(two[:1])
+		contains(t, fmt.Sprint(f.reloadFrom(configText(two[:1], migrateFrom(two)))), "not the layout in use")
+	})
 }

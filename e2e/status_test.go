@@ -30,7 +30,7 @@ func TestHotKeysAreShownHiddenOrOffAndNeverLabels(t *testing.T) {
 	load := func() {
 		c.Want("SET "+key+" "+strings.Repeat("v", 5000), "+OK")
 		for i := range 30 {
-			c.Want(fmt.Sprint("MGET ", key, " {", keyB, "}", i), "*2 ...")
+			c.Want(fmt.Sprint("MGET ", key, " {", keyC, "}", i), "*2 ...")
 		}
 	}
 	c.Want("SELECT 2", "+OK")

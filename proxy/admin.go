@@ -105,6 +105,8 @@ func (p *pool) report() metrics.Report {
 	}
 	if p.member != nil {
 		r.Problem = p.member.Problem()
+	} else if p.unfinished.Load() {
+		r.Problem = unfinishedProblem
 	}
 	for i, shard := range layout.Servers() {
 		report := metrics.ShardReport{Name: shard.Name, Addr: shard.Target().Address, Up: shard.Up()}

@@ -52,7 +52,10 @@ func (p *pool) unmark(old, next *topology.Layout) {
 func (p *pool) warnIfUnfinished(ctx context.Context, studied <-chan struct{}) {
 	<-studied
 	if mark, _ := p.Marker(ctx); mark.From != "" && !mark.Done && p.Plan().From == "" {
-		p.log.Error("the shards bear the mark of a migration that had not ended, so keys are missing; put migrate_from back and reload",
-			"from", mark.From, "to", mark.To)
+		p.unfinished.Store(true)
+		p.log.Error(unfinishedProblem, "from", mark.From, "to", mark.To)
 	}
 }
+
+const unfinishedProblem = "the shards bear the mark of a migration that had not ended, so keys are missing; " +
+	"keep this file's shards, add the other layout as migrate_from, and reload"

@@ -153,7 +153,7 @@ func (p *pool) Prepare(ctx context.Context) error {
 	if base.Plan().From == "" {
 		return topology.ErrRetired
 	}
-	if err := p.preflight(ctx, base, false); err != nil {
+	if err := p.preflight(ctx, base, migrate.Unknown); err != nil {
 		return err
 	}
 	return p.mark(ctx, base)

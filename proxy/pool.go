@@ -43,13 +43,14 @@ type pool struct {
 	layout  atomic.Pointer[topology.Layout] // as clients route
 	tls     atomic.Pointer[tls.Config]
 
-	stage    atomic.Pointer[stage]
-	driver   *task            // takes it through a migration, outside a fleet
-	member   *fleet.Member    // nil outside a fleet
-	permit   *topology.Permit // likewise
-	stranded topology.Plan    // the last change of placement, if it moved no key
-	meter    migrate.Meter
-	moved    atomic.Int64
+	stage      atomic.Pointer[stage]
+	driver     *task            // takes it through a migration, outside a fleet
+	member     *fleet.Member    // nil outside a fleet
+	permit     *topology.Permit // likewise
+	stranded   []topology.Plan  // the changes of placement since the last that moved keys
+	unfinished atomic.Bool      // see warnIfUnfinished
+	meter      migrate.Meter
+	moved      atomic.Int64
 
 	open    context.Context // ends when it stops taking clients
 	shut    context.CancelFunc
@@ -110,11 +111,16 @@ func (p *pool) change(next *topology.Layout, checked bool) {
 	p.watch.update(next)
 	<-p.watch.studied
 	if now := p.layout.Load(); !began && !next.Plan().Covers(now.Plan()) && p.member == nil {
-		p.stranded = topology.Plan{From: now.Fingerprint, To: next.Fingerprint}
-		p.log.Warn("placement has changed, and remapped keys are not moved; to move them, add migrate_from and reload", "fingerprint", next.Fingerprint,
+		// After a second such change, a key's new owner may have an older copy than its last.
+		advice := ""
+		if p.stranded = append(p.stranded, topology.Plan{From: now.Fingerprint, To: next.Fingerprint}); len(p.stranded) == 1 {
+			advice = "; to move them, add migrate_from and reload"
+		}
+		p.log.Warn("placement has changed, and remapped keys are not moved"+advice, "fingerprint", next.Fingerprint,
 			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(topology.Flows(now, next))))
 	} else if checked {
-		p.stranded = topology.Plan{}
+		p.stranded = nil
+		p.unfinished.Store(false)
 	}
 	if p.resume(checked); old.Plan().From != "" && old.Plan() != next.Plan() {
 		p.unmark(old, next)

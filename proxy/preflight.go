@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -24,7 +25,8 @@ func (p *pool) checkChange(next *topology.Layout) (checked bool, err error) {
 	}
 	ctx, cancel := context.WithTimeout(p.proxy.running, preflightTime)
 	defer cancel()
-	switch now, plan := p.planInEffect(ctx), next.Plan(); {
+	now, plan, past := p.planInEffect(ctx), next.Plan(), migrate.Unknown
+	switch {
 	case now.From != "" && plan != now && plan != now.Reversed():
 		return false, errors.New("keys are still moving and this would abandon some; " +
 			"wait for ringproxy status to say that migrate_from can go, or swap the two layouts")
@@ -32,11 +34,15 @@ func (p *pool) checkChange(next *topology.Layout) (checked bool, err error) {
 		return false, errors.New("in a fleet the placement can change only with migrate_from")
 	case plan.From == "" || plan == p.Plan() && plan.From != now.To || plan == now || plan.To == now.To && p.member != nil:
 		return false, nil
-	case plan.From != now.To && !p.isLate(ctx, next):
+	case plan.From != now.To && p.isLate(ctx, next):
+		past = migrate.InUse
+	case plan.From != now.To:
 		return false, fmt.Errorf("migrate_from is not the layout in use, whose shards are %s; "+
 			"it must have those, with their weights, ring and pins", shardNames(p.layout.Load().For(topology.Plan{To: now.To})))
+	case now.From == "" && p.member == nil:
+		past = migrate.Unused
 	}
-	if err := p.preflight(ctx, next, next.Plan() == p.stranded); err != nil {
+	if err := p.preflight(ctx, next, past); err != nil {
 		return false, fmt.Errorf("keys cannot be moved: %w", err)
 	}
 	return true, nil
@@ -59,7 +65,7 @@ func (p *pool) isLate(ctx context.Context, next *topology.Layout) bool {
 	store := p.newStore()
 	defer store.Close()
 	begun, _ := migrate.HasBegun(ctx, next, store) // a shard that does not answer shows nothing
-	return begun || next.Plan() == p.stranded
+	return begun && len(p.stranded) == 0 || slices.Equal(p.stranded, []topology.Plan{next.Plan()})
 }
 
 // planInEffect leaves out a plan that the proxy was started with and has not been able to begin.
@@ -75,7 +81,7 @@ func (p *pool) planInEffect(ctx context.Context) topology.Plan {
 	return now.Plan
 }
 
-func (p *pool) preflight(ctx context.Context, layout *topology.Layout, late bool) error {
+func (p *pool) preflight(ctx context.Context, layout *topology.Layout, past migrate.Past) error {
 	if now := p.stage.Load(); now.Phase == fleet.Moving && now.drained && p.member == nil && layout != p.base.Load() {
 		// A rehearsal must not meet a key going the other way. A mover that is not open yet
 		// moves none, and would grant no hold until this reload had ended.
@@ -88,5 +94,5 @@ func (p *pool) preflight(ctx context.Context, layout *topology.Layout, late bool
 	redis.AskSentinels(ctx, layout, p.log, p.relay.Reconnect) // a new shard may have no address yet
 	store := p.newStore()
 	defer store.Close()
-	return migrate.Preflight(ctx, layout, store, p.member != nil, late)
+	return migrate.Preflight(ctx, layout, store, p.member != nil, past)
 }

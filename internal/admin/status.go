@@ -1,6 +1,8 @@
 package admin
 
 import (
+	"math"
+
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/version"
@@ -35,15 +37,17 @@ type PoolStatus struct {
 	HotKeys        []hotkeys.Hot      `json:"hot_keys"`
 	LargestReplies []hotkeys.Large    `json:"largest_replies"`
 	Migration      *metrics.Migration `json:"migration,omitempty"`
-	// Problem says why a proxy in a fleet is not serving or not getting on.
+	// Problem is with its fleet, or with a migration that was dropped.
 	Problem string `json:"problem,omitempty"`
 }
 
 // ShardStatus is one shard's.
 type ShardStatus struct {
-	Name     string  `json:"name"`
-	Addr     string  `json:"addr"`
-	Up       bool    `json:"up"`
+	Name string `json:"name"`
+	Addr string `json:"addr"`
+	Up   bool   `json:"up"`
+	// Busy says that it gets well over its share of the requests.
+	Busy     bool    `json:"busy"`
 	Ejected  bool    `json:"ejected"`
 	Share    float64 `json:"share"`
 	Requests uint64  `json:"requests"`
@@ -75,11 +79,17 @@ func poolStatus(r metrics.Report, past trail) PoolStatus {
 		Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Problem: r.Problem,
 		Requests: total.Requests, Errors: total.Failed(), Hits: r.Counters.Hits, Misses: r.Counters.Misses, History: append([]Point{}, past.points...),
 	}
+	var all float64
+	for _, load := range past.shards {
+		all += load.RequestRate
+	}
 	for _, shard := range r.Shards {
+		fair := shard.Share * all
 		counters := r.Counters.Shard(shard.Name)
 		pool.Shards = append(pool.Shards, ShardStatus{
 			Name: shard.Name, Addr: shard.Addr, Up: shard.Up, Ejected: shard.Ejected, Share: shard.Share, Problem: shard.Problem,
 			Requests: counters.Requests, Errors: counters.Failed(), Load: past.shards[shard.Name],
+			Busy: fair > 0 && past.shards[shard.Name].RequestRate > 1.5*fair+3*math.Sqrt(fair)+10, // the last two allow for chance
 		})
 	}
 	return pool

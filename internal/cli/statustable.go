@@ -59,7 +59,7 @@ func describePool(p admin.PoolStatus) string {
 		text += "  migration: " + describeMigration(p.Migration) + "\n"
 	}
 	if p.Problem != "" {
-		text += "  fleet: " + p.Problem + "\n"
+		text += "  problem: " + p.Problem + "\n"
 	}
 	return text
 }
@@ -70,6 +70,8 @@ func shardTable(shards []admin.ShardStatus) string {
 		state := "up"
 		if !s.Up {
 			state = "DOWN: " + cmp.Or(hotkeys.Printable([]byte(s.Problem)), "not probed yet")
+		} else if s.Busy {
+			state = "busy"
 		}
 		if s.Ejected {
 			state += "; ejected"

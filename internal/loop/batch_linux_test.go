@@ -2,6 +2,7 @@ package loop
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -87,4 +88,39 @@ func TestEveryWriteOfABatchIsCountedBeforeAnyHandlerRuns(t *testing.T) {
 			t.Errorf("the peer got %q, and the count was %d", got, c.written)
 		}
 	})
+}
+
+type handlerFunc func()
+
+func (f handlerFunc) Received(in []byte) int { f(); return len(in) }
+func (handlerFunc) Wrote(int)                {}
+func (handlerFunc) Ended(error)              {}
+
+func TestAReadInABatchNeverReachesTheNextOwnerOfItsDescriptor(t *testing.T) {
+	l, err := New(Native)
+	testenv.Check(t, err)
+	defer func() { l.Stop(); l.Run() }()
+	connect := func() (own int) {
+		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_NONBLOCK, 0)
+		testenv.Check(t, err)
+		t.Cleanup(func() { _ = unix.Close(pair[1]) })
+		_, err = unix.Write(pair[1], []byte("abc"))
+		testenv.Check(t, err)
+		return pair[0]
+	}
+	reused, stranger := connect(), connect()
+	first, err := l.Adopt(Detached{fd: reused}, handlerFunc(func() {}), new(Traffic))
+	testenv.Check(t, err)
+	second, err := l.Adopt(Detached{fd: connect()}, handlerFunc(func() {
+		first.Close()
+		testenv.Check(t, unix.Dup3(stranger, reused, 0)) // as another thread's accept might
+	}), new(Traffic))
+	testenv.Check(t, err)
+	second.sock.(*rawSocket).bulky = true // so that it is read before the batch
+	l.poller.wait(0)
+	l.poller.dispatch()
+	n, err := unix.Read(stranger, make([]byte, 9))
+	if err = errors.Join(err, unix.Close(stranger), unix.Close(reused)); n != 3 || err != nil {
+		t.Errorf("the stranger has %d bytes left, %v", n, err)
+	}
 }

@@ -105,9 +105,11 @@ func (s *rawSocket) close(abort bool) {
 // detach comes before any close: a child between fork and exec shares the socket, which
 // would keep it in the epoll set.
 func (s *rawSocket) detach() int {
-	_ = s.poller.control(unix.EPOLL_CTL_DEL, s.fd, 0)
-	s.poller.sockets[s.fd] = nil
-	return s.fd
+	fd := s.fd
+	_ = s.poller.control(unix.EPOLL_CTL_DEL, fd, 0)
+	// A read of it may be waiting in the batch, and the number could be another socket's by then.
+	s.poller.sockets[fd], s.fd = nil, -1
+	return fd
 }
 
 func (s *rawSocket) endOutput() bool {

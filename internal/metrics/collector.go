@@ -22,7 +22,7 @@ type Report struct {
 	Counters    *Pool
 	Migration   *Migration // nil if there is none
 	KeysMoved   int64
-	Problem     string // with its fleet
+	Problem     string
 	Unsure      bool
 }
 

@@ -17,9 +17,22 @@ const leftoverAdvice = ", which could hide the real ones. Find out whose they ar
 
 var errEnough = errors.New("enough keys")
 
+// A Past is what the proxy knows of how the new owners came by any keys that they have.
+type Past uint8
+
+// The pasts.
+const (
+	// Unknown leaves it to the shards' marks to say whether a migration put them there.
+	Unknown Past = iota
+	// Unused says that clients have been using only the earlier owners.
+	Unused
+	// InUse says that they have been using only the new ones.
+	InUse
+)
+
 // Preflight finds what would go wrong with a layout's migration, before any key has
-// moved. With late, clients have been using the new owners already.
-func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFleet, late bool) error {
+// moved.
+func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFleet bool, past Past) error {
 	plan := layout.Plan()
 	byName, byIdentity := map[string]*topology.Shard{}, map[string]*topology.Shard{}
 	for _, shard := range layout.Shards {
@@ -37,7 +50,7 @@ func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFlee
 		return err
 	}
 	for _, shard := range layout.Shards {
-		if !resumed && !late && (store.Samples() || !slices.Contains(layout.Sources(), shard)) {
+		if (past == Unused || past == Unknown && !resumed) && (store.Samples() || !slices.Contains(layout.Sources(), shard)) {
 			if err := checkLeftovers(ctx, layout, store, shard); err != nil {
 				return shardError(shard, err)
 			}
@@ -56,13 +69,14 @@ func Preflight(ctx context.Context, layout *topology.Layout, store Store, inFlee
 	return nil
 }
 
-// HasBegun reports whether any shard bears the mark of a layout's plan or of its reverse.
+// HasBegun reports whether any shard bears the mark of a layout's plan or of its
+// unfinished reverse.
 // A new shard need not answer, since the earlier ones were marked with it.
 func HasBegun(ctx context.Context, layout *topology.Layout, store Store) (bool, error) {
 	var failure error
 	for _, shard := range layout.Shards {
 		mark, err := store.Marker(ctx, shard)
-		if plan := layout.Plan(); mark.Plan == plan || mark.Plan == plan.Reversed() {
+		if plan := layout.Plan(); mark.Plan == plan || mark.Plan == plan.Reversed() && !mark.Done {
 			return true, nil
 		}
 		if err != nil && slices.Contains(layout.Sources(), shard) {

@@ -32,7 +32,7 @@ func (r *request) observe() {
 // KeyOf implements relay.Session.
 func (s *session) KeyOf(request []byte) (db int, key []byte) {
 	head := resp.ReadHead(request)
-	args := append(head.Args, make([][]byte, min(head.MoreArgs, maxKeyedArgs))...)
+	args := slices.Concat(head.Args, make([][]byte, min(head.MoreArgs, maxKeyedArgs)))
 	if cmd, _ := s.w.facts.table.lookup(args); cmd != nil && cmd.redacted == nil {
 		if keys, _ := cmd.AppendKeys(nil, args); len(keys) > 0 {
 			key = args[keys[0]]

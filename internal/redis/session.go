@@ -92,7 +92,7 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		return true
 	}
 	cmd, parent := s.w.facts.table.lookup(parsed.Args)
-	if cmd != nil && cmd.settles != nil && cmd.settles(s, parsed.Args) && (!s.client.Settle() || cmd.ties && !s.client.GoHome()) {
+	if cmd != nil && cmd.settles != nil && s.mustWait(cmd, parsed.Args) {
 		return false
 	}
 	var stuck *relay.Failure
@@ -133,6 +133,10 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		cmd.run(r)
 	}
 	return true
+}
+
+func (s *session) mustWait(cmd *command, args [][]byte) bool {
+	return cmd.settles(s, args) && (!s.client.Settle() || cmd.ties && !s.client.GoHome())
 }
 
 func (s *session) emulates() bool { return s.client.Layout.Config.CrossShard == "emulate" }

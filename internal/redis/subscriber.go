@@ -55,6 +55,8 @@ type subscriber struct {
 	links  []*relay.Link          // by shards
 	retry  *loop.Timer
 
+	// Once it has ended, its session may be on another worker.
+	ended bool
 	// While a command is in flight, the names are about to change.
 	busy bool
 	// Messages are kept while it is not yet known whether a subscription stands.
@@ -88,7 +90,7 @@ func (sub *subscriber) afterRoundTrip(link *relay.Link, then func()) {
 
 // set adds a name or removes it.
 func (sub *subscriber) set(kind subKind, name string, wanted bool) {
-	if _, has := sub.names[kind][name]; has == wanted || sub.s.subs != sub {
+	if _, has := sub.names[kind][name]; has == wanted || sub.ended {
 		return
 	}
 	change := len(name) + 2*queuedOverhead
@@ -152,7 +154,7 @@ func (sub *subscriber) Lost(link *relay.Link) {
 
 // Pushed implements relay.Holder.
 func (sub *subscriber) Pushed(_ *relay.Link, frame []byte) {
-	if sub.s.subs != sub { // from a shard that it was leaving when it ended
+	if sub.ended { // from a shard that it was leaving when it ended
 		return
 	}
 	if !sub.holding {
@@ -197,10 +199,10 @@ func (sub *subscriber) settle() {
 
 // end gives the links back if they are sure to have no subscription.
 func (sub *subscriber) end() {
-	if sub == nil || sub.s.subs != sub {
+	if sub == nil || sub.ended {
 		return
 	}
-	sub.s.subs, sub.s.client.Listening = nil, false
+	sub.ended, sub.s.subs, sub.s.client.Listening = true, nil, false
 	sub.s.client.Keep(-sub.size)
 	sub.s.w.Counters.Subscribers--
 	sub.retry.Stop()

@@ -18,8 +18,12 @@ func (c *Client) Sample(db, n int, key func(i int) []byte) {
 func (call *Call) noteLarge(size int) {
 	w := call.client.worker
 	if w.Hot != nil && call.memoSize > 0 && w.Hot.Notable(w.Loop.Now(), size) {
-		db, key := call.client.Session.KeyOf(call.remembered())
-		w.Hot.NoteReply(w.Loop.Now(), call.series.Name, hotkeys.Key{DB: db, Name: key, Shard: nameOf(w.answering)}, size)
+		c, shard := call.client, w.answering
+		db, key := c.Session.KeyOf(call.remembered())
+		if len(key) > 0 && len(key) <= hotkeys.MaxName { // a longer one may have been cut
+			shard = c.Layout.Shards[c.Layout.Locate(db, key)]
+		}
+		w.Hot.NoteReply(w.Loop.Now(), call.series.Name, hotkeys.Key{DB: db, Name: key, Shard: nameOf(shard)}, size)
 	}
 }
 

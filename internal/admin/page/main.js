@@ -1,6 +1,6 @@
 import {drawCharts} from './charts.js';
 import {$, count, duration, html, percent, show} from './dom.js';
-import {conditions, drawRing} from './ring.js';
+import {condition, drawRing} from './ring.js';
 import {hotTable, largeTable, shardTable} from './tables.js';
 
 const refreshMs = 2000;
@@ -40,8 +40,8 @@ function showHealth(pool) {
   if (down.length > 3) problems.push(`So are ${down.length - 3} more.`);
   if (status?.problem) problems.unshift(`Not ready: ${status.problem}.`);
   if (status?.reload_refused) problems.push(`The last reload was refused: ${status.reload_refused}`);
-  if (pool?.problem) problems.push(`Fleet: ${pool.problem}.`);
-  const trouble = unreachable ? 'no answer' : !status.ready ? 'not ready' : down.length ? `${plural(down.length, 'shard')} down` : '';
+  if (pool?.problem) problems.push(`Problem: ${pool.problem}.`);
+  const trouble = unreachable ? 'no answer' : !status.ready ? 'not ready' : down.length ? `${plural(down.length, 'shard')} down` : pool?.problem ? 'needs attention' : '';
   $('#health').textContent = trouble || 'healthy';
   $('#health').className = `pill ${trouble ? 'bad' : 'good'}`;
   $('#problem').textContent = unreachable ? 'The proxy does not answer. These are its last figures.' : problems.join(' ');
@@ -54,7 +54,7 @@ function render() {
   const pool = status && currentPool();
   showHealth(pool);
   if (!pool) return;
-  const shards = conditions(pool.shards);
+  const shards = pool.shards.map(condition);
   $('#version').textContent = status.version;
   $('#about').textContent = `${pool.protocol} · ${plural(pool.clients, 'client')} · placement ${pool.fingerprint}`;
   $('#db-label').hidden = pool.protocol !== 'redis';

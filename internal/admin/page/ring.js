@@ -10,18 +10,10 @@ function sector(from, to, r1, r2) {
   return `M${at(from, r2)}${arc(mid, r2, 1)}${arc(to, r2, 1)}L${at(to, r1)}${arc(mid, r1, 0)}${arc(from, r1, 0)}Z`;
 }
 
-const total = shards => shards.reduce((sum, s) => sum + s.requests_per_second, 0);
-
-// conditions gives each shard's state. One is busy with well over its share of the requests.
-export function conditions(shards) {
-  const all = total(shards);
-  return shards.map(s => {
-    const fair = s.share * all;
-    if (s.ejected) return {...s, tone: 'bad', state: 'ejected'};
-    if (!s.up) return {...s, tone: 'bad', state: 'down'};
-    if (s.share > 0 && s.requests_per_second > 1.5 * fair + 3 * Math.sqrt(fair) + 10) return {...s, tone: 'warn', state: 'busy'};
-    return {...s, tone: 'good', state: 'up'};
-  });
+export function condition(s) {
+  if (s.ejected) return {...s, tone: 'bad', state: 'ejected'};
+  if (!s.up) return {...s, tone: 'bad', state: 'down'};
+  return s.busy ? {...s, tone: 'warn', state: 'busy'} : {...s, tone: 'good', state: 'up'};
 }
 
 // label leaves out a name that would run into one already placed.
