@@ -91,8 +91,8 @@ func (r *rig) startRingproxy(s settings, name string, v variant, shards []string
 		}
 	}
 	return r.startProxy(&target{name: name, tls: v.tls}, func(listen, admin, file string) (string, []string) {
-		return fmt.Sprintf("workers: %d\nadmin: {listen: %q, profiling: true}\npools:\n  bench: {protocol: %s, listen: %q, shards: [%s], %s}\n",
-				v.workers, admin, r.protocol, listen, strings.Join(shards, ", "), v.setting),
+		return fmt.Sprintf("workers: %d\nlow_latency: %t\nadmin: {listen: %q, profiling: true}\npools:\n  bench: {protocol: %s, listen: %q, shards: [%s], %s}\n",
+				v.workers, v.lowLatency, admin, r.protocol, listen, strings.Join(shards, ", "), v.setting),
 			[]string{"env", "RINGPROXY_DRIVER=" + v.driver, s.binary, "--config", file}
 	})
 }

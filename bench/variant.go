@@ -9,10 +9,10 @@ import (
 
 // A variant is ringproxy set up in one way.
 type variant struct {
-	workers int
-	driver  string
-	setting string // of the pool
-	tls     bool
+	workers         int
+	driver          string
+	setting         string // of the pool
+	tls, lowLatency bool
 }
 
 var (
@@ -22,6 +22,7 @@ var (
 		"epoll":           {workers: 1, driver: "epoll"},
 		"portable":        {workers: 1, driver: "portable"},
 		"no-hot-keys":     {workers: 1, setting: "hot_keys: off"},
+		"low-latency":     {workers: 1, lowLatency: true},
 		"tls":             {workers: 1, tls: true},
 	}
 )

@@ -35,10 +35,12 @@ const (
 type Config struct {
 	// Workers is the number of event loops. Zero is one per usable CPU, and then busy
 	// clients share the first until it is nearly full.
-	Workers  int           `yaml:"workers"`
-	Admin    Admin         `yaml:"admin"`
-	Limits   ProcessLimits `yaml:"limits"`
-	Shutdown Shutdown      `yaml:"shutdown"`
+	Workers int `yaml:"workers"`
+	// LowLatency keeps a busy worker from pausing to gather requests, and so costs CPU.
+	LowLatency bool          `yaml:"low_latency"`
+	Admin      Admin         `yaml:"admin"`
+	Limits     ProcessLimits `yaml:"limits"`
+	Shutdown   Shutdown      `yaml:"shutdown"`
 	// ReusePort lets a new process bind the same addresses and take over.
 	ReusePort bool            `yaml:"reuse_port"`
 	Etcd      Etcd            `yaml:"etcd"`

@@ -74,6 +74,9 @@ func (p *Proxy) apply(cfg *config.Config) error {
 
 	// Nothing below can fail.
 	p.budget.Set(cfg.Limits.Clients, socketAllowance(cfg, len(p.loops)), int64(cfg.Limits.Memory))
+	for _, l := range p.loops {
+		l.Post(func() { l.Eager = cfg.LowLatency })
+	}
 	for i, pool := range next.pools {
 		pool.tls.Store(changes[i].tls)
 		if slices.Contains(old.pools, pool) {

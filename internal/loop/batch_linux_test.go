@@ -117,7 +117,7 @@ func TestAReadInABatchNeverReachesTheNextOwnerOfItsDescriptor(t *testing.T) {
 	}), new(Traffic))
 	testenv.Check(t, err)
 	second.sock.(*rawSocket).bulky = true // so that it is read before the batch
-	l.poller.wait(0)
+	l.poller.wait(0, false)
 	l.poller.dispatch()
 	n, err := unix.Read(stranger, make([]byte, 9))
 	if err = errors.Join(err, unix.Close(stranger), unix.Close(reused)); n != 3 || err != nil {

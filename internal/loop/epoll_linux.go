@@ -19,6 +19,7 @@ type epoll struct {
 	events     [256]unix.EpollEvent
 	ready      int
 	sockets    []*rawSocket // by descriptor
+	lull       lull
 	batch      batch
 	slots      [maxTransfers][slotSize]byte
 }
@@ -48,7 +49,11 @@ func (p *epoll) control(op, fd int, events uint32) error {
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(p.fd, op, fd, &unix.EpollEvent{Events: events, Fd: int32(fd)}))
 }
 
-func (p *epoll) wait(timeout time.Duration) {
+func (p *epoll) wait(timeout time.Duration, mayPause bool) {
+	if mayPause && timeout != 0 && p.ready < fullTurn && p.lull.pays() {
+		// The kernel's timer slack makes this about 50 µs.
+		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000}, nil) // a signal may cut it short
+	}
 	ms := -1
 	if timeout >= 0 {
 		ms = int((min(timeout, time.Hour) + time.Millisecond - 1) / time.Millisecond)
@@ -71,6 +76,7 @@ func (p *epoll) wait(timeout time.Duration) {
 // dispatch cannot mistake a reused descriptor for the one an event was about:
 // sockets are attached only by posted functions, which run afterwards.
 func (p *epoll) dispatch() {
+	p.lull.noteTurn(p.ready)
 	for _, event := range p.events[:p.ready] {
 		if int(event.Fd) == p.wakeFD {
 			var count [8]byte

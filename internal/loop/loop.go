@@ -34,8 +34,8 @@ const (
 // A poller is a driver's state.
 type poller interface {
 	// wait blocks until a socket is ready, wake is called or the timeout passes.
-	// A negative timeout never passes.
-	wait(timeout time.Duration)
+	// A negative timeout never passes. See lull for the pause.
+	wait(timeout time.Duration, mayPause bool)
 	// dispatch serves the sockets that wait found ready.
 	dispatch()
 	// finishSends ends the writes that sockets have begun.
@@ -62,6 +62,8 @@ type Loop struct {
 	Buffers Buffers
 	// OnPanic may be set before Run.
 	OnPanic PanicFunc
+	// Eager keeps the loop from ever pausing to gather work.
+	Eager bool
 
 	poller          poller
 	now             time.Duration
@@ -97,7 +99,7 @@ func New(driver Driver) (*Loop, error) {
 // Run serves until Stop is called, then closes every connection.
 func (l *Loop) Run() {
 	for !l.stopping {
-		l.poller.wait(l.idleTime())
+		l.poller.wait(l.idleTime(), !l.Eager)
 		l.now = Clock()
 		l.poller.dispatch()
 		l.runPosted()

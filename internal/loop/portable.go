@@ -19,7 +19,7 @@ func newPortable() *portable {
 	return &portable{woken: pause.NewSignal(), timer: time.NewTimer(time.Hour)}
 }
 
-func (p *portable) wait(timeout time.Duration) {
+func (p *portable) wait(timeout time.Duration, _ bool) {
 	if timeout < 0 {
 		<-p.woken
 		return

@@ -3,6 +3,7 @@ package loop
 import (
 	"cmp"
 	"io"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -17,6 +18,7 @@ type rawSocket struct {
 	conn     *Conn
 	fd       int
 	interest uint32
+	lastRead time.Duration
 	atEOF    bool
 	bulky    bool // its last read would have filled a slot
 }
@@ -54,7 +56,12 @@ func (s *rawSocket) received(t *transfer) bool {
 	case t.errno != 0:
 		s.conn.ended(t.errno)
 	case t.n > 0:
-		s.bulky = t.n >= slotSize
+		now := s.conn.loop.now
+		if s.bulky = t.n >= slotSize; s.bulky {
+			s.lastRead = now // a stream gains nothing by a pause
+		}
+		s.poller.lull.noteRead(now - s.lastRead)
+		s.lastRead = now
 	default:
 		s.atEOF = true
 		s.conn.ended(cmp.Or(s.want(s.interest&^unix.EPOLLIN), io.EOF))
