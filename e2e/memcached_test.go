@@ -107,6 +107,17 @@ func withoutCAS(replies []byte) string {
 	return string(replies)
 }
 
+var encodedKey = regexp.MustCompile(` k[A-Za-z0-9+/=]+ b\b`)
+
+// withPlainKeys decodes the keys that replies quote. Whether memcached still encodes an
+// item's key after an incr depends on how its own input was cut into reads.
+func withPlainKeys(output string) string {
+	return encodedKey.ReplaceAllStringFunc(output, func(flags string) string {
+		key, _ := base64.StdEncoding.DecodeString(flags[len(" k") : len(flags)-len(" b")]) // the comparison shows a bad one
+		return " k" + string(key)
+	})
+}
+
 func TestRandomCommandsGetTheRepliesOfOneMemcached(t *testing.T) {
 	for seed := range uint64(*seeds) {
 		random, next := rand.New(rand.NewPCG(seed, 0)), []func(*rand.Rand) string{randomText, randomBinary}[seed%2]
@@ -124,7 +135,7 @@ func TestRandomCommandsGetTheRepliesOfOneMemcached(t *testing.T) {
 			testenv.Check(t, c.SetReadDeadline(time.Now().Add(testenv.Patience)))
 			output, err := io.ReadAll(c.Conn)
 			testenv.Check(t, err)
-			outputs[i] = withoutCAS(output)
+			outputs[i] = withPlainKeys(withoutCAS(output))
 		}
 		got, want, at := outputs[0], outputs[1], 0
 		for at < min(len(got), len(want)) && got[at] == want[at] {
