@@ -45,7 +45,7 @@ func TestAClientKeepsItsStateAndOrderAsItChangesWorker(t *testing.T) {
 	})
 }
 
-func TestClientsGatherWithTheDefaultNumberOfWorkersAndSubscribersDoNot(t *testing.T) {
+func TestClientsGatherWithTheDefaultNumberOfWorkersUnlessTheyTrack(t *testing.T) {
 	needHandovers(t)
 	for workers, want := range map[string][2]int{"0": {1, 1}, "2": {2, 0}} {
 		addr, admin := testenv.FreeAddr(t), testenv.FreeAddr(t)
@@ -60,10 +60,10 @@ func TestClientsGatherWithTheDefaultNumberOfWorkersAndSubscribersDoNot(t *testin
 		a.Want("GET k", "$-1")
 		b.Want("GET k", "$-1")
 		shows("shard_links{pool=\"p\",shard=\"a\"} %d\n", want[0])
-		a.Send("SET k v", "SUBSCRIBE news", "PING")
-		a.Expect("+OK", "*3 $9 subscribe ...", "*2 $4 pong ...")
-		dialogue(t, b, "DEL k → :1\nPUBLISH news hi → :1")
-		a.Expect("*3 $7 message ...")
+		// As rueidis does it, so that a reply is unsent when the client first tries to leave.
+		dialogue(t, a, "HELLO 3 → %...\nCLIENT TRACKING ON → +OK\nGET k → _")
+		b.Want("SET k v", "+OK")
+		a.Expect(">2 $10 invalidate ...")
 		shows("client_handovers_total{pool=\"p\"} %d\n", want[1])
 	}
 }

@@ -58,7 +58,7 @@ type Client struct {
 
 	reads     int // on this worker, or since it last tried to leave
 	leaving   departure
-	homebound bool // see GoHome
+	homeTries int // see GoHome
 
 	hungUp   bool // its input has ended
 	inServe  bool

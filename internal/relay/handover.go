@@ -10,8 +10,12 @@ import (
 // A client changes worker only with nothing in flight, unsent or leased, so no request of
 // its can be overtaken and nothing of the old worker's refers to it.
 
-// settleIn is how many reads a client has before it tries to leave, or tries again.
-const settleIn = 16
+const (
+	// settleIn is how many reads a client has before it tries to leave, or tries again.
+	settleIn = 16
+	// maxHomeTries outlasts a reply that is unsent, or a scrape, but not a reload.
+	maxHomeTries = 32
+)
 
 // Restless is for tests. It makes every client change worker as often as it may.
 var Restless atomic.Bool
@@ -24,18 +28,17 @@ func (c *Client) place() *Worker {
 		return p.workers[(slices.Index(p.workers, w)+1)%len(p.workers)]
 	case p.crew == nil:
 		return w
-	case c.homebound || p.crew.isSpread(w.Loop.Now()):
+	case c.homeTries > 0 || p.crew.isSpread(w.Loop.Now()):
 		return p.home(c.ID)
 	}
 	return p.workers[0]
 }
 
-// GoHome is for a request that will tie the client to its worker. Such clients are always
-// spread, since they could not be later. If it reports false, the session must leave the
+// GoHome is for a request that will tie a busy client to its worker. Such clients are spread
+// now, since they could not be later. If it reports false, the session must leave the
 // request unused, and is asked to Serve again.
 func (c *Client) GoHome() bool {
-	tried := c.homebound
-	if c.homebound = true; tried || c.place() == c.worker || !c.isFree() {
+	if c.homeTries++; c.homeTries > maxHomeTries || c.place() == c.worker || !c.isFree() {
 		return true
 	}
 	c.leaving = settlingToLeave
