@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"math/rand/v2"
 	"slices"
 	"strconv"
 	"strings"
@@ -75,6 +76,69 @@ func TestAChannelKeepsItsOrderAndEndsAtTheUnsubscription(t *testing.T) {
 	sub.Expect(">3 $11 unsubscribe $1 c :0", "+PONG")
 	pub.Want("PUBLISH c late", ":0")
 	f.awaitMetric(0, "shard_leases")
+}
+
+// Celery subscribes to a job's result and queues the job without waiting for a confirmation.
+func TestASubscriptionDoesNotWaitForAnEarlierChangeAtASlowShard(t *testing.T) {
+	f := start(t, "timeout: 1m")
+	sub, pub, direct := f.dial(), f.dial(), f.direct(1)
+	dialogue(t, sub, "SUBSCRIBE old → *3 ...")
+	resume := f.pause(0)
+	dialogue(t, sub, "UNSUBSCRIBE old\nSUBSCRIBE other\nSUBSCRIBE @b")
+	awaitReply(t, direct, "PUBSUB NUMSUB "+keyB, abc("*2 $3 @b :1"))
+	dialogue(t, pub, "PUBLISH @b result → :1")
+	dialogue(t, sub, "UNSUBSCRIBE @b\nPING")
+	awaitReply(t, direct, "PUBSUB NUMSUB "+keyB, abc("*2 $3 @b :0"))
+	resume()
+	dialogue(t, sub, `
+		→ *3 $11 unsubscribe $3 old :0
+		→ *3 $9 subscribe $5 other :1
+		→ *3 $9 subscribe $3 @b :2
+		→ *3 $7 message $3 @b $6 result
+		→ *3 $11 unsubscribe $3 @b :1
+		→ *2 $4 pong ...`)
+}
+
+func TestChangesInFlightOutliveAShard(t *testing.T) {
+	f := start(t, "timeout: 1m")
+	sub := f.dial()
+	dialogue(t, sub, "SUBSCRIBE old → *3 ...")
+	f.pause(0)
+	dialogue(t, sub, "UNSUBSCRIBE old\nSUBSCRIBE new")
+	awaitReply(t, f.direct(1), "PUBSUB CHANNELS", "*1 $3 new")
+	f.shards[0].Restart()
+	sub.Expect("*3 $11 unsubscribe $3 old :0")
+	// It stands if the shard was known to be down by then.
+	want := map[bool]string{false: "*1 $3 new", true: "*0"}[sub.Reply().IsError()]
+	for shard := range f.shards {
+		awaitReply(t, f.direct(shard), "PUBSUB CHANNELS", want)
+	}
+}
+
+func TestRandomSubscriptionsLeaveEveryShardAsTheyLeaveOneRedis(t *testing.T) {
+	acl := []string{"--user", "default", "on", "nopass", "~*", "resetchannels", "&a", "&b", "&c", "+@all"}
+	f, reference := startOn(t, startShards(t, 3, acl...)), testenv.StartRedis(t, acl...)
+	proxied, direct, observer := f.dial(), testenv.Dial(t, reference.Addr), testenv.Dial(t, reference.Addr)
+	shards := []*testenv.Conn{f.direct(0), f.direct(1), f.direct(2)}
+	for seed := range uint64(25 * *seeds) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		pick := func(choices ...string) string { return choices[random.IntN(len(choices))] }
+		var commands []string
+		for range 1 + random.IntN(12) {
+			commands = append(commands, pick("", "", "P", "S")+pick("SUBSCRIBE ", "UNSUBSCRIBE ")+pick("a ", "b ", "c ")+pick("", "", "a", "b", "denied"))
+		}
+		proxied.Send(append(commands, "PING end")...)
+		direct.Send(append(commands, "PING end")...)
+		for want := ""; !strings.HasSuffix(want, "$3 end"); {
+			want = testenv.Flat(direct.Reply())
+			proxied.Expect(want)
+		}
+		for _, question := range []string{"PUBSUB NUMSUB a b c", "PUBSUB SHARDNUMSUB a b c", "PUBSUB NUMPAT"} {
+			for _, shard := range shards {
+				awaitReply(t, shard, question, testenv.Flat(observer.Do(strings.Fields(question)...)))
+			}
+		}
+	}
 }
 
 func TestKeyspaceEventsComeFromEveryShard(t *testing.T) {

@@ -19,7 +19,9 @@ def total(numbers):
 
 with start_worker(app, perform_ping_check=False):
     assert add.delay(2, 3).get(timeout=60) == 5
-    assert add.apply_async((1, 1), priority=9).get(timeout=60) == 2
+    # Each result's subscription races the job itself.
+    for i in range(200):
+        assert add.apply_async((i, 1), priority=i % 10).get(timeout=60) == i + 1
     assert celery.chord(add.s(i, i) for i in range(10))(total.s()).get(timeout=60) == 90
     assert app.control.ping(timeout=60, limit=1)
 

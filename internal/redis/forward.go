@@ -121,15 +121,18 @@ func (w *worker) Receive(call *relay.Call, part int, reply []byte, failure *rela
 
 // passError answers the call with reply if that is an error, and reports whether it was.
 func passError(call *relay.Call, reply resp.Value, failure *relay.Failure) bool {
-	switch {
-	case failure != nil:
-		call.Fail(failure.Reason, reply)
-	case reply.IsError():
-		call.Fail(metrics.ShardError, reply)
-	default:
-		return false
+	reason, failed := errorReason(reply, failure)
+	if failed {
+		call.Fail(reason, reply)
 	}
-	return true
+	return failed
+}
+
+func errorReason(reply resp.Value, failure *relay.Failure) (reason metrics.Reason, failed bool) {
+	if failure != nil {
+		return failure.Reason, true
+	}
+	return metrics.ShardError, reply.IsError()
 }
 
 func (w *worker) countLookup(value resp.Value) {

@@ -51,7 +51,9 @@ type rule struct {
 	settles func(s *session, args [][]byte) bool
 	// ties marks one that settles and then ties the client to its worker for long.
 	ties bool
-	inTx txRole
+	// changesSubs marks the only commands that need not wait for a change of subscriptions.
+	changesSubs bool
+	inTx        txRole
 	// pops is the type of key that a blocking pop takes from.
 	pops keyType
 	// lookup marks a read whose null reply is a miss.
@@ -79,11 +81,6 @@ func (r rule) withKeys(keys keyFinder, note string) rule {
 
 func (r rule) settling() rule {
 	r.settles = always
-	return r
-}
-
-func (r rule) tying() rule {
-	r.settles, r.ties = always, true
 	return r
 }
 

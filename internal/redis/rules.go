@@ -24,6 +24,8 @@ var (
 	channelNames = rule{route: messaging, run: (*request).channels, inTx: afterBlock, note: "The union over the shards."}
 	channelCount = rule{route: messaging, run: (*request).subscribers, inTx: afterBlock, note: "The highest count among the shards."}
 
+	tracks = rule{route: local, run: (*request).clientTracking, settles: always, ties: true, inTx: never, note: "Turned on at every shard. RESP3 only, without REDIRECT."}
+
 	administrative = refuse("it is about one server; run it on the shard itself, or list it under allow")
 	linkState      = refuse("it would change a link that other clients share")
 	noKeys         = refuse("it names no key to choose a shard by")
@@ -116,7 +118,7 @@ var rules = map[string]rule{
 	"client|list":         here((*request).clientList, ownClients),
 	"client|kill":         here((*request).clientKill, ownClients).settling(),
 	"client|unblock":      here((*request).clientUnblock, ownClients),
-	"client|tracking":     here((*request).clientTracking, "Turned on at every shard. RESP3 only, without REDIRECT.").tying().in(never),
+	"client|tracking":     tracks,
 	"client|caching":      here((*request).clientCaching, "").in(never),
 	"client|trackinginfo": here((*request).clientTrackingInfo, ""),
 	"client|getredir":     here((*request).clientGetRedirect, ""),

@@ -92,7 +92,7 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		return true
 	}
 	cmd, parent := s.w.facts.table.lookup(parsed.Args)
-	if cmd != nil && cmd.settles != nil && s.mustWait(cmd, parsed.Args) {
+	if cmd != nil && (cmd.settles != nil || s.subs != nil) && s.mustWait(cmd, parsed.Args) {
 		return false
 	}
 	var stuck *relay.Failure
@@ -136,7 +136,8 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 }
 
 func (s *session) mustWait(cmd *command, args [][]byte) bool {
-	return cmd.settles(s, args) && (!s.client.Settle() || cmd.ties && !s.client.GoHome())
+	settles := cmd.settles != nil && cmd.settles(s, args) || s.subs.isChanging() && !cmd.changesSubs
+	return settles && (!s.client.Settle() || cmd.ties && !s.client.GoHome())
 }
 
 func (s *session) emulates() bool { return s.client.Layout.Config.CrossShard == "emulate" }

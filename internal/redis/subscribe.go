@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"bytes"
 	"errors"
 	"maps"
 	"slices"
@@ -9,132 +10,192 @@ import (
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
+var errNotSubscribed = errors.New("it refused a change of subscriptions")
+
 func subscription(kind subKind) rule {
-	return rule{route: messaging, run: func(r *request) { r.subscribe(kind) }, note: "At every shard, with one confirmation for each name."}.
-		tying().subscribed().in(never)
+	return rule{
+		route: messaging, run: func(r *request) { r.subscribe(kind) }, note: "At every shard, with one confirmation for each name.",
+		settles: unlessItCanFollow, changesSubs: true, whileSubscribed: true, inTx: never,
+	}
 }
 
 func unsubscription(kind subKind) rule {
 	r := subscription(kind)
-	r.run, r.ties = func(r *request) { r.unsubscribe(kind) }, false
+	r.run = func(r *request) { r.unsubscribe(kind) }
 	return r
 }
 
-func (r *request) names() []string {
-	names := make([]string, len(r.args)-1)
-	for i, arg := range r.args[1:] {
-		names[i] = string(arg)
+// unlessItCanFollow lets a change go out behind others, if it needs neither their outcome
+// nor a new link, which could be told only the names that stand.
+func unlessItCanFollow(s *session, args [][]byte) bool {
+	if !s.subs.isChanging() || len(args) == 1 {
+		return true
 	}
-	return names
+	for shard, link := range s.subs.links {
+		if link == nil && s.subs.shards[shard].Down() == nil {
+			return true
+		}
+	}
+	return false
 }
 
-var errNotSubscribed = errors.New("it refused a change of subscriptions")
+// A change is a SUBSCRIBE, an UNSUBSCRIBE or one of their kin, in flight.
+//
+// It goes to the shards as soon as it is read, even if an earlier one is unanswered. Programs
+// such as Celery do not wait for a confirmation, and count on being faster than this:
+//
+//	connection 1: UNSUBSCRIBE old, SUBSCRIBE new
+//	connection 2:                                LPUSH jobs ...
+//	a job worker:                                               BRPOP jobs, PUBLISH new
+//
+// Changes are confirmed in order, each when every shard has answered it. So the messages
+// published before an UNSUBSCRIBE are delivered first.
+type change struct {
+	sub   *subscriber
+	call  *relay.Call
+	kind  subKind
+	adds  bool
+	names []string
+
+	waiting  int
+	answers  []answer       // by shard
+	failure  *relay.Outcome // the first, or the first of a shard that is up
+	refused  bool           // by a shard that is up
+	messages []byte         // that followed it at some shard, and wait for its confirmation
+}
+
+// An answer is what one shard has made of a change so far.
+type answer uint8
+
+const (
+	unanswered answer = iota
+	accepted
+	rejected
+)
+
+func (r *request) newChange(kind subKind, adds bool) *change {
+	sub := r.subscriber()
+	c := &change{sub: sub, call: r.call, kind: kind, adds: adds, waiting: 1, answers: make([]answer, len(sub.links))}
+	for _, arg := range r.args[1:] {
+		c.names = append(c.names, string(arg))
+	}
+	r.call.Open()
+	sub.changes = append(sub.changes, c)
+	return c
+}
 
 // subscribe does without shards that are down, which catch up when they return.
 // Nothing can be published at those meanwhile.
 func (r *request) subscribe(kind subKind) {
-	s, sub, names := r.session, r.subscriber(), r.names()
-	r.call.Exclusive()
-	sub.busy, sub.holding = true, true
-	f := r.fanOut(func(f *fanout) {
-		defer sub.settle()
-		refusal := slices.IndexFunc(f.parts, func(p part) bool { return p.failed() && sub.shards[p.shard].Down() == nil })
-		if refusal < 0 && sub.dropFailed(f) == len(sub.links) {
-			refusal = slices.IndexFunc(f.parts, func(p part) bool { return p.failed() })
-		}
-		if refusal >= 0 {
-			sub.undo(kind, names)
-			passError(f.call, f.parts[refusal].reply, f.parts[refusal].failure)
-			return
-		}
-		out := s.w.out
-		for _, name := range names {
-			sub.set(kind, name, true)
-			out = s.appendConfirmation(out, kind, "subscribe", &name, sub.count(kind))
-		}
-		s.confirm(f.call, out)
-	})
-	f.lenient = true
-	for shard := range sub.links {
-		link, failure := sub.link(shard)
-		for _, name := range names {
-			f.sendOn(shard, link, failure, resp.Command(kind.prefix()+"subscribe", name))
+	c := r.newChange(kind, true)
+	for shard := 0; len(c.sub.changes) == 1 && shard < len(c.answers); shard++ {
+		if _, failure := c.sub.link(shard); failure != nil {
+			c.note(shard, failure.Reply, failure)
 		}
 	}
-	f.done()
+	c.send()
 }
 
-// dropFailed closes the links on which a part failed, and counts their shards.
-func (sub *subscriber) dropFailed(f *fanout) int {
-	failed := map[int]bool{}
-	for _, p := range f.parts {
-		if p.failed() {
-			if failed[p.shard] = true; sub.links[p.shard] != nil {
-				sub.links[p.shard].Close(errNotSubscribed)
+func (r *request) unsubscribe(kind subKind) {
+	c := r.newChange(kind, false)
+	if len(c.names) == 0 {
+		c.names = slices.Sorted(maps.Keys(c.sub.names[kind]))
+	}
+	c.send()
+}
+
+func (c *change) verb() string {
+	if c.adds {
+		return c.kind.prefix() + "subscribe"
+	}
+	return c.kind.prefix() + "unsubscribe"
+}
+
+// send gives each name a command of its own, so that each command has one reply.
+func (c *change) send() {
+	for _, name := range c.names {
+		wire := resp.Command(c.verb(), name)
+		for shard, link := range c.sub.links {
+			if link != nil {
+				c.waiting++
+				link.Send(wire, c, c.call, shard)
 			}
 		}
 	}
-	return len(failed)
+	c.done()
 }
 
-func (sub *subscriber) undo(kind subKind, names []string) {
-	for _, name := range names {
-		if _, had := sub.names[kind][name]; had {
+// Receive implements relay.Receiver.
+func (c *change) Receive(_ *relay.Call, shard int, reply []byte, failure *relay.Failure) {
+	c.note(shard, reply, failure)
+	c.done()
+}
+
+func (c *change) note(shard int, reply resp.Value, failure *relay.Failure) {
+	reason, failed := errorReason(reply, failure)
+	if !failed {
+		c.answers[shard] = max(c.answers[shard], accepted)
+		return
+	}
+	c.answers[shard] = rejected
+	if isUp := c.sub.shards[shard].Down() == nil; c.failure == nil || isUp && !c.refused {
+		c.failure, c.refused = &relay.Outcome{Reply: bytes.Clone(reply), Failed: true, Reason: reason}, isUp
+	}
+}
+
+func (c *change) done() {
+	if c.waiting--; c.waiting == 0 {
+		c.sub.concludeChanges()
+	}
+}
+
+// conclude answers the oldest change, which has left the queue.
+func (c *change) conclude() {
+	if c.adds && (c.refused || !slices.Contains(c.answers, accepted)) {
+		c.undo()
+		c.call.End(*c.failure)
+		return
+	}
+	// A new link is given the names that stand.
+	for shard, link := range c.sub.links {
+		if link != nil && c.answers[shard] == rejected {
+			link.Close(errNotSubscribed)
+		}
+	}
+	s := c.sub.s
+	out := s.w.out
+	for _, name := range c.names {
+		c.sub.set(c.kind, name, c.adds)
+		out = c.appendConfirmation(out, resp.AppendBulk(nil, name))
+	}
+	if len(c.names) == 0 {
+		out = c.appendConfirmation(out, s.version.AppendNull(nil))
+	}
+	c.call.Quiet = false // CLIENT REPLY does not silence confirmations
+	s.w.finish(c.call, out)
+}
+
+// undo leaves alone the names that stand, and those that a later change is adding.
+func (c *change) undo() {
+	wanted := maps.Clone(c.sub.names[c.kind])
+	for _, later := range c.sub.changes {
+		for i := 0; later.adds && later.kind == c.kind && i < len(later.names); i++ {
+			wanted[later.names[i]] = struct{}{}
+		}
+	}
+	for _, name := range c.names {
+		if _, ok := wanted[name]; ok {
 			continue
 		}
-		for _, link := range sub.links {
+		for _, link := range c.sub.links {
 			if link != nil {
-				link.Verify(mustSucceed(kind.prefix()+"unsubscribe", name))
+				link.Verify(mustSucceed(c.kind.prefix()+"unsubscribe", name))
 			}
 		}
 	}
 }
 
-// unsubscribe confirms only when every shard has, so that the messages published
-// before it are delivered first.
-func (r *request) unsubscribe(kind subKind) {
-	s, sub, names := r.session, r.subscriber(), r.names()
-	if len(names) == 0 {
-		names = slices.Sorted(maps.Keys(sub.names[kind]))
-	}
-	r.call.Open()
-	sub.busy = true
-	f := r.fanOut(func(f *fanout) {
-		sub.dropFailed(f)
-		out := s.w.out
-		for _, name := range names {
-			sub.set(kind, name, false)
-			out = s.appendConfirmation(out, kind, "unsubscribe", &name, sub.count(kind))
-		}
-		if len(names) == 0 {
-			out = s.appendConfirmation(out, kind, "unsubscribe", nil, sub.count(kind))
-		}
-		s.confirm(f.call, out)
-		sub.settle()
-	})
-	f.lenient = true
-	for shard, link := range sub.links {
-		for _, name := range names {
-			if _, had := sub.names[kind][name]; had && link != nil {
-				f.sendOn(shard, link, nil, resp.Command(kind.prefix()+"unsubscribe", name))
-			}
-		}
-	}
-	f.done()
-}
-
-func (s *session) appendConfirmation(out []byte, kind subKind, verb string, name *string, count int) []byte {
-	out = resp.AppendBulk(resp.AppendHeader(out, s.version.PushKind(), 3), kind.prefix()+verb)
-	if name == nil {
-		out = s.version.AppendNull(out)
-	} else {
-		out = resp.AppendBulk(out, *name)
-	}
-	return resp.AppendInt(out, int64(count))
-}
-
-// confirm sends confirmations, which CLIENT REPLY does not silence.
-func (s *session) confirm(call *relay.Call, out []byte) {
-	call.Quiet = false
-	s.w.finish(call, out)
+func (c *change) appendConfirmation(out []byte, name resp.Value) []byte {
+	out = resp.AppendBulk(resp.AppendHeader(out, c.sub.s.version.PushKind(), 3), c.verb())
+	return resp.AppendInt(append(out, name...), int64(c.sub.count(c.kind)))
 }

@@ -12,10 +12,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-const (
-	// reconnectPause is how often state is offered again to a shard that lost it.
-	reconnectPause = 100 * time.Millisecond
-)
+// reconnectPause is how often state is offered again to a shard that lost it.
+const reconnectPause = 100 * time.Millisecond
 
 // A subKind is one of the three families of subscription.
 type subKind uint8
@@ -49,19 +47,18 @@ func messageKind(frame resp.Value) (subKind, bool) {
 // arrives once, whether a client, a script or a keyspace event was its source.
 type subscriber struct {
 	s      *session
-	names  [3]map[string]struct{} // by subKind
+	names  [3]map[string]struct{} // that stand, by subKind
 	size   int                    // of the names, as the client's limits count them
 	shards []*topology.Shard      // the layout's, and its guests
 	links  []*relay.Link          // by shards
 	retry  *loop.Timer
 
+	changes    []*change // in flight, the oldest first
+	held       int       // bytes of messages that those keep
+	concluding bool
+
 	// Once it has ended, its session may be on another worker.
 	ended bool
-	// While a command is in flight, the names are about to change.
-	busy bool
-	// Messages are kept while it is not yet known whether a subscription stands.
-	holding bool
-	early   []byte
 }
 
 func (s *session) subscriber() *subscriber {
@@ -115,8 +112,10 @@ func (sub *subscriber) count(kind subKind) int {
 
 func (sub *subscriber) isEmpty() bool { return sub.count(channelKind)+sub.count(shardKind) == 0 }
 
-// link returns the link to a shard. A new one is given the subscriptions so far,
-// one to a command, so that each command has one reply.
+// isChanging reports whether any change is in flight. The subscriber may be nil.
+func (sub *subscriber) isChanging() bool { return sub != nil && len(sub.changes) > 0 }
+
+// link returns the link to a shard. A new one is given the names that stand.
 func (sub *subscriber) link(shard int) (*relay.Link, *relay.Failure) {
 	if sub.links[shard] == nil {
 		link, failure := sub.s.w.Lease(sub.shards[shard], subscriberMode, sub)
@@ -136,7 +135,7 @@ func (sub *subscriber) link(shard int) (*relay.Link, *relay.Failure) {
 
 func (sub *subscriber) reconnect() {
 	for shard, state := range sub.shards {
-		if sub.busy || state.Down() != nil {
+		if sub.isChanging() || state.Down() != nil {
 			sub.retry.Set(reconnectPause)
 		} else {
 			_, _ = sub.link(shard) // a failure sets the timer again
@@ -153,15 +152,20 @@ func (sub *subscriber) Lost(link *relay.Link) {
 }
 
 // Pushed implements relay.Holder.
-func (sub *subscriber) Pushed(_ *relay.Link, frame []byte) {
+func (sub *subscriber) Pushed(link *relay.Link, frame []byte) {
 	if sub.ended { // from a shard that it was leaving when it ended
 		return
 	}
-	if !sub.holding {
-		sub.deliver(frame)
-	} else if sub.early = append(sub.early, frame...); int64(len(sub.early)) > int64(sub.s.client.Layout.Config.Limits.ClientMessages) {
-		sub.s.client.Drop(metrics.MessageLimit)
+	for _, c := range slices.Backward(sub.changes) {
+		if shard := slices.Index(sub.links, link); c.adds && shard >= 0 && c.answers[shard] != unanswered {
+			c.messages = append(c.messages, frame...)
+			if sub.held += len(frame); int64(sub.held) > int64(sub.s.client.Layout.Config.Limits.ClientMessages) {
+				sub.s.client.Drop(metrics.MessageLimit)
+			}
+			return
+		}
 	}
+	sub.deliver(frame)
 }
 
 func (sub *subscriber) deliver(frame resp.Value) {
@@ -183,16 +187,24 @@ func (s *session) isOwnEvent(frame []byte) bool {
 	return s.emulates() && bytes.Contains(frame, []byte("\r\n__key")) && bytes.Contains(frame, []byte(tempPrefix))
 }
 
-// settle ends a command. With no subscription left, it ends the subscriber too.
-func (sub *subscriber) settle() {
-	early := sub.early
-	sub.busy, sub.holding, sub.early = false, false, nil
-	for len(early) > 0 {
-		var frame resp.Value
-		frame, early = resp.Next(early)
-		sub.deliver(frame)
+// concludeChanges answers those whose turn has come. With no subscription left, it ends the
+// subscriber too.
+func (sub *subscriber) concludeChanges() {
+	if sub.concluding { // one has closed a link, and so ended a later one
+		return
 	}
-	if sub.isEmpty() {
+	sub.concluding = true
+	for sub.isChanging() && sub.changes[0].waiting == 0 {
+		c := sub.changes[0]
+		sub.changes, sub.held = slices.Delete(sub.changes, 0, 1), sub.held-len(c.messages)
+		c.conclude()
+		for rest := c.messages; len(rest) > 0; {
+			var frame resp.Value
+			frame, rest = resp.Next(rest)
+			sub.deliver(frame)
+		}
+	}
+	if sub.concluding = false; !sub.isChanging() && sub.isEmpty() {
 		sub.end()
 	}
 }
@@ -210,7 +222,7 @@ func (sub *subscriber) end() {
 	sub.links = make([]*relay.Link, len(links))
 	for _, link := range links {
 		if link != nil {
-			if sub.busy || !sub.isEmpty() {
+			if sub.isChanging() || sub.concluding || !sub.isEmpty() {
 				link.Taint()
 			}
 			link.Release()

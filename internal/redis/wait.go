@@ -61,6 +61,7 @@ type wait struct {
 }
 
 func (r *request) startWait(keys []int) *wait {
+	r.call.Exclusive()
 	r.call.Open()
 	r.wait = &wait{s: r.session, call: r.call, pops: r.cmd.pops, left: r.cmd.Name == "blpop", request: r.keep(), began: r.w.Loop.Now()}
 	if r.cmd.Name == "blmpop" && len(keys) > 0 {

@@ -90,12 +90,8 @@ func (call *Call) Exclusive() {
 	}
 }
 
-// Open is Exclusive for a call that pushes need not wait for. The client must have
-// settled before it began.
-func (call *Call) Open() {
-	call.Exclusive()
-	call.open = true
-}
+// Open lets pushes go ahead of the call's reply. Any calls in flight before it must be open too.
+func (call *Call) Open() { call.open = true }
 
 // Fail is Finish for an error reply.
 func (call *Call) Fail(reason metrics.Reason, reply []byte) {
