@@ -22,16 +22,16 @@ type User struct {
 	ReadOnly     bool   `yaml:"read_only"`
 }
 
-// TLS makes a pool's clients connect with TLS. The files are PEM.
-type TLS struct {
+// ServerTLS makes a pool's clients connect with TLS. The files are PEM.
+type ServerTLS struct {
 	CertFile string `yaml:"cert_file" path:"true"`
 	KeyFile  string `yaml:"key_file" path:"true"`
 	// ClientCAFile makes clients show a certificate from one of its authorities.
 	ClientCAFile string `yaml:"client_ca_file" path:"true"`
 }
 
-// ShardTLS says how to connect to those shards and Sentinels that use TLS.
-type ShardTLS struct {
+// ClientTLS says how the proxy connects to those shards, Sentinels or etcd servers that use TLS.
+type ClientTLS struct {
 	// CAFile replaces the system's authorities.
 	CAFile   string `yaml:"ca_file" path:"true"`
 	CertFile string `yaml:"cert_file" path:"true"`

@@ -8,8 +8,6 @@ package config
 import (
 	"cmp"
 	"time"
-
-	"github.com/ringproxy/ringproxy/ring"
 )
 
 const (
@@ -19,16 +17,31 @@ const (
 	Off = "off"
 )
 
-// The other values of Pool.HotKeys.
-const (
-	Show = "show"
-	Hide = "hide"
-)
+// A Protocol is what a pool's clients and shards speak.
+type Protocol string
 
 // The protocols.
 const (
-	Redis     = "redis"
-	Memcached = "memcached"
+	Redis     Protocol = "redis"
+	Memcached Protocol = "memcached"
+)
+
+// CrossShard says what to do with a command whose keys are on several shards.
+type CrossShard string
+
+// Emulate gives up atomicity between shards.
+const (
+	Refuse  CrossShard = "refuse"
+	Emulate CrossShard = "emulate"
+)
+
+// HotKeys says whether the admin port lists the busiest keys and largest replies. It may be Off.
+type HotKeys string
+
+// They are listed with their names, or without.
+const (
+	Show HotKeys = "show"
+	Hide HotKeys = "hide"
 )
 
 // A Config describes one proxy process.
@@ -64,7 +77,7 @@ type Shutdown struct {
 
 // A Pool is a set of shards served as one server on one address.
 type Pool struct {
-	Protocol string `yaml:"protocol"`
+	Protocol Protocol `yaml:"protocol"`
 	// Listen is host:port or the path of a unix socket.
 	Listen string `yaml:"listen"`
 	// SocketMode is the permissions of that socket, in octal.
@@ -78,23 +91,19 @@ type Pool struct {
 	Pins    []Pin         `yaml:"pins"`
 	// MigrateFrom, if it is not nil, makes keys move from there to their owners here.
 	MigrateFrom *MigrateFrom `yaml:"migrate_from"`
-	// CrossShard says what to do with a command whose keys are on several shards:
-	// "refuse" or "emulate".
-	CrossShard string `yaml:"cross_shard"`
+	CrossShard  CrossShard   `yaml:"cross_shard"`
 	// Allow lists commands to pass on though they are refused by default.
-	Allow  []string `yaml:"allow"`
-	Limits Limits   `yaml:"limits"`
-	// HotKeys says whether the admin port lists the busiest keys and largest replies, and
-	// with their names or without.
-	HotKeys string  `yaml:"hot_keys"`
-	Slowlog Slowlog `yaml:"slowlog"`
+	Allow   []string `yaml:"allow"`
+	Limits  Limits   `yaml:"limits"`
+	HotKeys HotKeys  `yaml:"hot_keys"`
+	Slowlog Slowlog  `yaml:"slowlog"`
 
 	Users []User `yaml:"users"`
 	// Open says that the pool is meant to have no users, though it holds shards'
 	// credentials and listens beyond loopback.
-	Open     bool     `yaml:"open"`
-	TLS      TLS      `yaml:"tls"`
-	ShardTLS ShardTLS `yaml:"shard_tls"`
+	Open     bool      `yaml:"open"`
+	TLS      ServerTLS `yaml:"tls"`
+	ShardTLS ClientTLS `yaml:"shard_tls"`
 
 	Sentinel Sentinel `yaml:"sentinel"`
 	// EjectAfter, for caches only, sends a shard's keys to their successors once it
@@ -106,33 +115,6 @@ type Pool struct {
 type Slowlog struct {
 	After  time.Duration `yaml:"after"`
 	Length int           `yaml:"length" min:"1"`
-}
-
-// Ring says how keys are placed on shards.
-type Ring struct {
-	Distribution ring.Distribution `yaml:"distribution"`
-	VNodes       int               `yaml:"vnodes" min:"1"`
-	// Hash is for ketama and modula: one of twemproxy's, or for modula xxh64.
-	Hash string `yaml:"hash"`
-	// UnsignedChars makes Hash match a twemproxy that was built for ARM.
-	UnsignedChars bool `yaml:"unsigned_chars"`
-	// HashTag is the two bytes that enclose the hashed part of a key, or Off.
-	HashTag string `yaml:"hash_tag" empty:"off"`
-}
-
-// NewRing builds the pool's placement. The ring's indexes are into p.Shards.
-func (p Pool) NewRing() (*ring.Ring, error) {
-	p = p.withDefaults()
-	shards := make([]ring.Shard, len(p.Shards))
-	for i, s := range p.Shards {
-		shards[i] = ring.Shard{Name: s.Name, Weight: s.Weight}
-	}
-	if p.Ring.HashTag == Off {
-		p.Ring.HashTag = ""
-	}
-	return ring.New(shards,
-		ring.WithDistribution(p.Ring.Distribution), ring.WithVNodes(p.Ring.VNodes), ring.WithHashTag(p.Ring.HashTag),
-		ring.WithHash(ring.TwemproxyHash(p.Ring.Hash, p.Ring.UnsignedChars)))
 }
 
 // Resolve returns a copy of c with the defaults filled in, or an error that lists

@@ -29,7 +29,7 @@ type Etcd struct {
 	Lease    time.Duration `yaml:"lease"`
 	User     string        `yaml:"user"`
 	Password string        `yaml:"password"`
-	TLS      ShardTLS      `yaml:"tls"`
+	TLS      ClientTLS     `yaml:"tls"`
 }
 
 func (e Etcd) withDefaults() Etcd {
@@ -49,9 +49,12 @@ func (e Etcd) check(found *problems) {
 	}
 }
 
-// Earlier returns the pool as MigrateFrom describes it, which must not be nil.
+// Earlier returns the pool as MigrateFrom describes it, or as it is if that is nil.
 func (p Pool) Earlier() Pool {
 	from := p.MigrateFrom
+	if from == nil {
+		return p
+	}
 	p.MigrateFrom, p.Shards = nil, from.Shards
 	if from.Ring != nil {
 		p.Ring = *from.Ring

@@ -96,7 +96,7 @@ func quote(text string) string { return strconv.Quote(strings.ReplaceAll(text, "
 func (c *converter) pool(name string, p twemproxyPool) string {
 	var lines []string
 	add := func(format string, args ...any) { lines = append(lines, "    "+fmt.Sprintf(format, args...)+"\n") }
-	add("protocol: %s", map[bool]string{true: Redis, false: Memcached}[p.Redis])
+	add("protocol: %s", map[bool]Protocol{true: Redis, false: Memcached}[p.Redis])
 	listen, mode, _ := strings.Cut(p.Listen, " ")
 	if listen == "" {
 		c.found.add(name+".listen", "is missing")

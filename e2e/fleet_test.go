@@ -137,7 +137,7 @@ func TestAFleetRollsBackAndOutlastsEtcdWithoutAnError(t *testing.T) {
 func TestAMemcachedFleetMigratesThroughAnEtcdWithTLSAndAUser(t *testing.T) {
 	id, addr := newIdentity(t), testenv.FreeAddr(t)
 	startEtcdAt(t, "https://", addr, "--cert-file", id.cert, "--key-file", id.key, "--bcrypt-cost", "4")
-	client, err := fleet.Connect(config.Etcd{Endpoints: []string{addr}, Lease: testenv.Patience, TLS: config.ShardTLS{CAFile: id.cert}})
+	client, err := fleet.Connect(config.Etcd{Endpoints: []string{addr}, Lease: testenv.Patience, TLS: config.ClientTLS{CAFile: id.cert}})
 	testenv.Check(t, err)
 	defer func() { testenv.Check(t, client.Close()) }()
 	_, added := client.UserAdd(t.Context(), "root", "s3cr3t")

@@ -100,7 +100,7 @@ func (p *Proxy) hotKeysOf(name string) *hotkeys.Summary {
 func (p *pool) report() metrics.Report {
 	layout := p.layout.Load()
 	r := metrics.Report{
-		Name: p.name, Protocol: layout.Config.Protocol, Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
+		Name: p.name, Protocol: string(layout.Config.Protocol), Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
 		Migration: p.migration(), KeysMoved: p.moved.Load(), Unsure: p.isUnsure(),
 	}
 	if p.member != nil {

@@ -3,6 +3,7 @@ package admin
 import (
 	"math"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/version"
@@ -33,7 +34,7 @@ type PoolStatus struct {
 	// History is oldest first.
 	History []Point `json:"history"`
 	// KeyNames is the pool's hot_keys setting.
-	KeyNames       string             `json:"key_names"`
+	KeyNames       config.HotKeys     `json:"key_names"`
 	HotKeys        []hotkeys.Hot      `json:"hot_keys"`
 	LargestReplies []hotkeys.Large    `json:"largest_replies"`
 	Migration      *metrics.Migration `json:"migration,omitempty"`

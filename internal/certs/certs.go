@@ -10,10 +10,10 @@ import (
 	"os"
 )
 
-// Server is config.TLS.
+// Server is config.ServerTLS.
 type Server struct{ CertFile, KeyFile, ClientCAFile string }
 
-// Client is config.ShardTLS.
+// Client is config.ClientTLS.
 type Client struct {
 	CAFile, CertFile, KeyFile, ServerName string
 	InsecureSkipVerify                    bool

@@ -24,11 +24,11 @@ func demoCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			signals := catchSignals()
-			kind, start, err := demoShards(protocol)
+			kind, start, err := demoShards(config.Protocol(protocol))
 			if err != nil {
 				return err
 			}
-			pool := config.Pool{Listen: listen, Protocol: protocol}
+			pool := config.Pool{Listen: listen, Protocol: config.Protocol(protocol)}
 			for _, name := range []string{"a", "b", "c"} {
 				addr, stop, err := start()
 				if err != nil {
@@ -48,13 +48,13 @@ func demoCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&listen, "listen", defaultListen, "the `address` for clients")
 	cmd.Flags().StringVar(&admin, "admin", config.DefaultAdmin, "the `address` for the status page, metrics and health checks, or off")
-	cmd.Flags().StringVar(&protocol, "protocol", config.Redis, "redis or memcached")
+	cmd.Flags().StringVar(&protocol, "protocol", string(config.Redis), "redis or memcached")
 	return cmd
 }
 
 type shardStarter func() (addr string, stop func(), err error)
 
-func demoShards(protocol string) (kind string, start shardStarter, err error) {
+func demoShards(protocol config.Protocol) (kind string, start shardStarter, err error) {
 	installed := func(program string) bool { _, err := exec.LookPath(program); return err == nil }
 	switch {
 	case protocol == config.Redis && installed("redis-server"):
@@ -83,7 +83,7 @@ func asProcess(start func(addr string, args ...string) (*localshard.Process, err
 }
 
 // examples gives commands to try against addr.
-func examples(protocol string, addr net.Addr) []string {
+func examples(protocol config.Protocol, addr net.Addr) []string {
 	cli, nc := "  redis-cli -s "+addr.String(), "nc -U "+addr.String()
 	if tcp, ok := addr.(*net.TCPAddr); ok {
 		host := "127.0.0.1"

@@ -95,7 +95,7 @@ func (f *serveFlags) configure(cmd *cobra.Command) (*config.Config, error) {
 }
 
 func (f *serveFlags) flagConfig() (*config.Config, error) {
-	pool := config.Pool{Listen: f.listen, Protocol: f.protocol, Open: f.open}
+	pool := config.Pool{Listen: f.listen, Protocol: config.Protocol(f.protocol), Open: f.open}
 	for _, addr := range f.shards {
 		pool.Shards = append(pool.Shards, config.Shard{Addr: strings.TrimSpace(addr)})
 	}

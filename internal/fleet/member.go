@@ -46,7 +46,7 @@ type Host interface {
 // Connect returns a client, without waiting for etcd to answer.
 func Connect(cfg config.Etcd) (*clientv3.Client, error) {
 	options := clientv3.Config{Endpoints: cfg.Endpoints, Username: cfg.User, Password: cfg.Password, DialTimeout: cfg.Lease, Logger: zap.NewNop()}
-	if cfg.TLS != (config.ShardTLS{}) || strings.HasPrefix(cfg.Endpoints[0], "https:") {
+	if cfg.TLS != (config.ClientTLS{}) || strings.HasPrefix(cfg.Endpoints[0], "https:") {
 		var err error
 		if options.TLS, err = certs.Client(cfg.TLS).Load(); err != nil {
 			return nil, err

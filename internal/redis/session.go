@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
@@ -140,7 +141,7 @@ func (s *session) mustWait(cmd *command, args [][]byte) bool {
 	return settles && (!s.client.Settle() || cmd.ties && !s.client.GoHome())
 }
 
-func (s *session) emulates() bool { return s.client.Layout.Config.CrossShard == "emulate" }
+func (s *session) emulates() bool { return s.client.Layout.Config.CrossShard == config.Emulate }
 
 // onlySubscribes reports whether the client could not tell a reply from a message.
 func (s *session) onlySubscribes() bool { return s.subs != nil && s.version == resp.V2 }
