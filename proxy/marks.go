@@ -32,12 +32,6 @@ func (p *pool) remark(ctx context.Context, shards []*topology.Shard, plan topolo
 	}
 }
 
-// markDone reports false if ctx has ended.
-func (p *pool) markDone(ctx context.Context, plan topology.Plan) bool {
-	p.remark(ctx, p.layout.Load().Shards, plan, topology.Mark{Plan: plan, Done: true})
-	return ctx.Err() == nil
-}
-
 // unmark removes a finished or abandoned plan's mark, apart from where the next plan's
 // will replace it.
 func (p *pool) unmark(old, next *topology.Layout) {

@@ -100,20 +100,7 @@ func (p *pool) resume(checked bool) {
 // migrateAlone takes a proxy that has no fleet through its file's plan.
 func (p *pool) migrateAlone(ctx context.Context, entered fleet.State, checked bool) {
 	plan := entered.Plan
-	retry := func(step func() error) bool {
-		for err := step(); err != nil && ctx.Err() == nil; err = step() {
-			if p.meter.Read().Problem != err.Error() {
-				p.log.Warn("keys cannot be moved yet, and those that are to move get errors", "error", err)
-			}
-			p.meter.Set(migrate.Progress{Problem: err.Error()})
-			if mover := p.stage.Load().mover; mover != nil {
-				mover.SetClosed(err)
-			}
-			pause.For(ctx, 500*time.Millisecond)
-		}
-		return ctx.Err() == nil
-	}
-	_ = retry(func() error {
+	prepare := func() error {
 		switch {
 		case entered.Phase == fleet.Moving:
 			return nil
@@ -121,11 +108,31 @@ func (p *pool) migrateAlone(ctx context.Context, entered fleet.State, checked bo
 			return p.mark(ctx, p.base.Load())
 		}
 		return p.Prepare(ctx)
-	}) &&
-		retry(func() error { return p.Follow(ctx, fleet.State{Plan: plan, Phase: fleet.Moving}) }) &&
-		p.Sweep(ctx) == nil &&
-		p.markDone(ctx, plan) &&
-		retry(func() error { return p.Follow(ctx, fleet.State{Plan: topology.Plan{To: plan.To}, Phase: fleet.Stable}) })
+	}
+	follow := func(plan topology.Plan, phase fleet.Phase) bool {
+		return p.persist(ctx, func() error { return p.Follow(ctx, fleet.State{Plan: plan, Phase: phase}) })
+	}
+	if !p.persist(ctx, prepare) || !follow(plan, fleet.Moving) || p.Sweep(ctx) != nil {
+		return
+	}
+	if p.remark(ctx, p.layout.Load().Shards, plan, topology.Mark{Plan: plan, Done: true}); ctx.Err() == nil {
+		follow(topology.Plan{To: plan.To}, fleet.Stable)
+	}
+}
+
+// persist tries a step of migrateAlone until it succeeds, and reports false if ctx has ended.
+func (p *pool) persist(ctx context.Context, step func() error) bool {
+	for err := step(); err != nil && ctx.Err() == nil; err = step() {
+		if p.meter.Read().Problem != err.Error() {
+			p.log.Warn("keys cannot be moved yet, and those that are to move get errors", "error", err)
+		}
+		p.meter.Set(migrate.Progress{Problem: err.Error()})
+		if mover := p.stage.Load().mover; mover != nil {
+			mover.SetClosed(err)
+		}
+		pause.For(ctx, 500*time.Millisecond)
+	}
+	return ctx.Err() == nil
 }
 
 // The methods below implement fleet.Host, and need no lock.

@@ -29,7 +29,7 @@ func (s *Server) locate(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	key := []byte(query.Get("key"))
-	shard := layout.Shards[layout.Locate(db, key)]
+	shard := layout.Owner(db, key)
 	answer := location{Name: hotkeys.Name{Key: hotkeys.Printable(key), DB: db, Shard: shard.Name}, Addr: shard.Target().Address, Up: shard.Up()}
 	if layout.Plan().From != "" && layout.Moves(db, key) {
 		from, _ := layout.Route(db, key)

@@ -4,12 +4,9 @@ import (
 	"slices"
 
 	"github.com/ringproxy/ringproxy/internal/mcwire"
+	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
-
-// lookAhead is how many later requests of a pipeline have their keys fetched together
-// with the one at the gate.
-const lookAhead = 128
 
 // passesGate reports whether a request may run while keys move. If not, it is offered
 // again when its keys have arrived.
@@ -21,7 +18,7 @@ func (s *session) passesGate(r *mcwire.Request, following []byte) bool {
 		return true
 	}
 	var moving []topology.Key
-	for i, next := 0, new(mcwire.Request); i < lookAhead; i, r = i+1, next {
+	for i, next := 0, new(mcwire.Request); i < relay.LookAhead; i, r = i+1, next {
 		for _, key := range keysOf(r) {
 			if s.client.Layout.Moves(0, key) {
 				moving = append(moving, topology.Key{Name: string(key)})

@@ -1,8 +1,8 @@
 // Package memcached is what memcached's commands mean to the proxy.
 //
-// It reaches clients and shards only through package relay, apart from the probe and
-// the cleaner. A Service is shared by a pool's workers and probes. A worker, with its
-// sessions and scratch space, belongs to one loop.
+// Requests reach clients and shards only through package relay. The probes and the store that
+// moves items run off the loops, each with a control connection. A Service is shared by a
+// pool's workers and probes. A worker, with its sessions and scratch space, belongs to one loop.
 package memcached
 
 import (

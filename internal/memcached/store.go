@@ -17,7 +17,6 @@ import (
 )
 
 const (
-	ownKeyPrefix = "ringproxy:migration:"
 	// maxHeld is how many bytes of items a move collects before it passes them on.
 	maxHeld = 1 << 20
 	// maxRelativeTTL is the longest lifetime that memcached takes in seconds from now.
@@ -114,7 +113,7 @@ func (st *store) Scan(ctx context.Context, shard *topology.Shard, visit func(db 
 	var keys []string
 	err := st.list(ctx, shard, "lru_crawler metadump hash", "key=", func(line string) {
 		escaped, _, _ := strings.Cut(line, " ")
-		if key, err := url.PathUnescape(escaped); err == nil && !strings.HasPrefix(key, ownKeyPrefix) {
+		if key, err := url.PathUnescape(escaped); err == nil && !strings.HasPrefix(key, migrate.OwnKeyPrefix) {
 			keys = append(keys, key)
 		}
 	})
@@ -136,12 +135,12 @@ func (st *store) Count(ctx context.Context, shard *topology.Shard) (n int64, err
 }
 
 func (st *store) add(ctx context.Context, shard *topology.Shard, name, value string, ttl time.Duration) (bool, error) {
-	answers, err := st.exchange(ctx, shard, []string{fmt.Sprintf("ms %s%s %d ME T%d\r\n%s", ownKeyPrefix, name, len(value), ttl/time.Second+1, value)}, "HD", "NS")
+	answers, err := st.exchange(ctx, shard, []string{fmt.Sprintf("ms %s%s %d ME T%d\r\n%s", migrate.OwnKeyPrefix, name, len(value), ttl/time.Second+1, value)}, "HD", "NS")
 	return err == nil && answers[0].words[0] == "HD", err
 }
 
 func (st *store) get(ctx context.Context, shard *topology.Shard, name string) (string, error) {
-	answers, err := st.exchange(ctx, shard, []string{"mg " + ownKeyPrefix + name + " v"}, "VA", "EN")
+	answers, err := st.exchange(ctx, shard, []string{"mg " + migrate.OwnKeyPrefix + name + " v"}, "VA", "EN")
 	if err != nil {
 		return "", err
 	}
@@ -153,7 +152,7 @@ func (st *store) Lock(ctx context.Context, shard *topology.Shard, ttl time.Durat
 }
 
 func (st *store) Unlock(ctx context.Context, shard *topology.Shard) error {
-	return st.delete(ctx, shard, []string{ownKeyPrefix + "lock"})
+	return st.delete(ctx, shard, []string{migrate.OwnKeyPrefix + "lock"})
 }
 
 // Identify gives the server a random name, unless it has one from a moment ago.
@@ -178,8 +177,8 @@ func (st *store) Marker(ctx context.Context, shard *topology.Shard) (topology.Ma
 func (st *store) Mark(ctx context.Context, shard *topology.Shard, mark topology.Mark) error {
 	text := mark.String()
 	if text == "" {
-		return st.delete(ctx, shard, []string{ownKeyPrefix + "marker"})
+		return st.delete(ctx, shard, []string{migrate.OwnKeyPrefix + "marker"})
 	}
-	_, err := st.exchange(ctx, shard, []string{fmt.Sprintf("ms %smarker %d\r\n%s", ownKeyPrefix, len(text), text)}, "HD")
+	_, err := st.exchange(ctx, shard, []string{fmt.Sprintf("ms %smarker %d\r\n%s", migrate.OwnKeyPrefix, len(text), text)}, "HD")
 	return err
 }

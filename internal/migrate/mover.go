@@ -22,6 +22,9 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
+// OwnKeyPrefix starts the keys that a Store keeps for itself, which never move.
+const OwnKeyPrefix = "ringproxy:migration:"
+
 // ErrFull is a shard's refusal of a write for want of memory.
 var ErrFull = errors.New("it is full")
 

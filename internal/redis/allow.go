@@ -19,7 +19,7 @@ func (l allowList) allows(name string) bool {
 // open gives a refused command the rule that it has once it is allowed.
 func (c *command) open() {
 	switch {
-	case c.route != refused || c.note == linkState.note:
+	case c.route != refused || c.sealed:
 	case len(c.Keys) > 0:
 		c.rule = forwarded.withKeys(c.keys, "")
 	default:

@@ -9,10 +9,6 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// lookAhead is how many later requests of a pipeline have their keys fetched together
-// with the one at the gate.
-const lookAhead = 128
-
 // aboutAllKeys lists the commands that a key in flight would escape or count twice.
 var aboutAllKeys = []string{"dbsize", "keys", "randomkey", "flushdb", "flushall"}
 
@@ -112,7 +108,7 @@ func (s *session) movingKeys(commands []queued) (moving []topology.Key) {
 }
 
 func (s *session) upcoming(in []byte) (commands []queued) {
-	for range lookAhead {
+	for range relay.LookAhead {
 		var q queued
 		n, _ := new(resp.Parser).Parse(in, s.w.facts.maxBulk, &q.Request)
 		if in = in[n:]; n == 0 || len(q.Args) == 0 {

@@ -7,14 +7,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// What a store keeps on the shards for itself, and the fence.
+// What a store keeps on the shards for itself.
 const (
 	// The lock and a rehearsal's key exist for moments, in the last database.
-	ownKeyPrefix = "ringproxy:migration:"
-	lockKey      = ownKeyPrefix + "lock"
+	lockKey = migrate.OwnKeyPrefix + "lock"
 	// The marker is a function library, which is stored like data and is not a key.
 	markerLibrary = "ringproxy_migration"
 )

@@ -1,7 +1,8 @@
 // Package redis is what Redis commands mean to the proxy: which it answers
 // itself, which it forwards, splits or refuses, and how replies are merged.
 //
-// It reaches clients and shards only through package relay, apart from the probe.
+// Requests reach clients and shards only through package relay. The probes, the store that
+// moves keys and the Sentinels' follower run off the loops, each with a control connection.
 // A Service is shared by a pool's workers and probes. A worker, with its sessions
 // and scratch space, belongs to one loop.
 package redis

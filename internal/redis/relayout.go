@@ -92,7 +92,7 @@ func (sub *subscriber) follow(done func()) {
 			sub.links[i] = link
 		} else if link != nil {
 			waiting++
-			sub.afterRoundTrip(link, func() { link.Taint(); link.Release(); arrived() })
+			afterRoundTrip(link, func() { link.Taint(); link.Release(); arrived() })
 		}
 	}
 	for i := range sub.shards {
@@ -101,7 +101,7 @@ func (sub *subscriber) follow(done func()) {
 		}
 		if link, failure := sub.link(i); failure == nil {
 			waiting++
-			sub.afterRoundTrip(link, arrived)
+			afterRoundTrip(link, arrived)
 		}
 	}
 	arrived()

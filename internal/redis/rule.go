@@ -56,6 +56,9 @@ type rule struct {
 	inTx        txRole
 	// pops is the type of key that a blocking pop takes from.
 	pops keyType
+	// sealed marks a refusal that the allow list cannot lift, and runsAtHome one that does
+	// not hold in a database that is all on one shard.
+	sealed, runsAtHome bool
 	// lookup marks a read whose null reply is a miss.
 	lookup bool
 	// whileSubscribed lets a RESP2 subscriber use the command.

@@ -27,9 +27,9 @@ var (
 	tracks = rule{route: local, run: (*request).clientTracking, settles: always, ties: true, inTx: never, note: "Turned on at every shard. RESP3 only, without REDIRECT."}
 
 	administrative = refuse("it is about one server; run it on the shard itself, or list it under allow")
-	linkState      = refuse("it would change a link that other clients share")
+	linkState      = rule{route: refused, run: (*request).refuse, sealed: true, note: "it would change a link that other clients share"}
 	noKeys         = refuse("it names no key to choose a shard by")
-	hiddenKeys     = rule{route: refused, run: (*request).forwardHome, note: "the shards do not say where all its keys are"}
+	hiddenKeys     = rule{route: refused, run: (*request).forwardHome, runsAtHome: true, note: "the shards do not say where all its keys are"}
 )
 
 // rules holds every command that is not simply forwarded by its keys or refused
@@ -105,7 +105,7 @@ var rules = map[string]rule{
 	"echo":                here((*request).echo, ""),
 	"time":                here((*request).time, "The proxy's clock."),
 	"role":                here((*request).role, "A master with no replicas."),
-	"auth":                here((*request).auth, "As a Redis with no password."),
+	"auth":                here((*request).auth, "As one of the pool's [users](security.md#users), or as on a Redis with no password if it has none."),
 	"acl|whoami":          here((*request).whoami, ""),
 	"hello":               here((*request).hello, "The version is the lowest among the shards.").settling().in(never),
 	"select":              here((*request).selectDB, "For this client only.").settling(),

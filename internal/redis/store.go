@@ -17,10 +17,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-const (
-	// doubtPause lets a shard that has stalled run what a timed-out MIGRATE left it.
-	doubtPause = 100 * time.Millisecond
-)
+// doubtPause lets a shard that has stalled run what a timed-out MIGRATE left it.
+const doubtPause = 100 * time.Millisecond
 
 // A store is the migrate.Store for Redis.
 type store struct {
@@ -200,7 +198,7 @@ func usersKeys(list resp.Value) []string {
 		var key resp.Value
 		key, rest = resp.Next(rest)
 		end := len(text) - len(rest) - len("\r\n")
-		if name := text[end-len(key.Text()) : end]; !strings.HasPrefix(name, ownKeyPrefix) {
+		if name := text[end-len(key.Text()) : end]; !strings.HasPrefix(name, migrate.OwnKeyPrefix) {
 			keys = append(keys, name)
 		}
 	}
@@ -213,7 +211,7 @@ func (st *store) Identify(ctx context.Context, shard *topology.Shard) (string, e
 }
 
 func (st *store) Rehearse(ctx context.Context, from, to *topology.Shard) error {
-	key, db := ownKeyPrefix+rand.Text(), st.lastDB()
+	key, db := migrate.OwnKeyPrefix+rand.Text(), st.lastDB()
 	if _, err := st.setOwn(ctx, from, key, time.Minute); err != nil {
 		return err
 	}

@@ -81,7 +81,7 @@ func (sub *subscriber) listen() {
 	sub.links = make([]*relay.Link, len(sub.shards))
 }
 
-func (sub *subscriber) afterRoundTrip(link *relay.Link, then func()) {
+func afterRoundTrip(link *relay.Link, then func()) {
 	link.Send(commandPing, receiverFunc(func(resp.Value, *relay.Failure) { then() }), nil, 0)
 }
 

@@ -75,7 +75,7 @@ func (r *request) queue() {
 	tx := r.tx
 	isSelect := r.cmd.Name == "select"
 	switch _, home := r.client.Layout.Home(r.db); {
-	case r.cmd.route == refused && (!home || r.cmd.note != hiddenKeys.note):
+	case r.cmd.route == refused && (!home || !r.cmd.runsAtHome):
 		r.refuse()
 	case r.cmd.inTx == never:
 		r.turnAway(metrics.Refused, "Command not allowed inside a transaction")

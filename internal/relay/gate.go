@@ -7,6 +7,10 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
+// LookAhead is how many later requests of a pipeline have their keys fetched together
+// with the one at the gate.
+const LookAhead = 128
+
 // A gate holds a client's request back while keys move. The request stays in the
 // input, behind a call that has no reply, and is dispatched in the usual way once its
 // keys are on their new owners. Under one layout a key never moves back.

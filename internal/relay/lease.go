@@ -14,8 +14,8 @@ import (
 // stays for good, so that a lease seldom waits for a dial.
 const spareLife = 2 * time.Second
 
-// ErrDone is the cause to give when closing a link that has nothing wrong with it.
-var ErrDone = errors.New("the proxy closed the link")
+// errDone is the cause to give when closing a link that has nothing wrong with it.
+var errDone = errors.New("the proxy closed the link")
 
 // A Holder has a lease on a private link.
 type Holder interface {
@@ -114,7 +114,7 @@ func (l *Link) returnIfReleased() {
 		return
 	}
 	if l.tainted {
-		l.Close(ErrDone)
+		l.Close(errDone)
 		return
 	}
 	l.endLease()
@@ -142,7 +142,7 @@ func (l *Link) endLease() {
 func (w *Worker) expireSpares() {
 	for _, p := range w.ports {
 		for len(p.spares) > 1 && w.Loop.Now()-p.spares[0].spareAt >= spareLife {
-			p.spares[0].Close(ErrDone)
+			p.spares[0].Close(errDone)
 		}
 		if len(p.spares) > 1 {
 			w.spareTimer.Set(spareLife)

@@ -10,7 +10,7 @@ import (
 func (c *Client) Sample(db, n int, key func(i int) []byte) {
 	c.worker.Hot.Sample(c.worker.Loop.Now(), n, func(i int) hotkeys.Key {
 		name := key(i)
-		return hotkeys.Key{DB: db, Name: name, Shard: c.Layout.Shards[c.Layout.Locate(db, name)].Name}
+		return hotkeys.Key{DB: db, Name: name, Shard: c.Layout.Owner(db, name).Name}
 	})
 }
 
@@ -21,7 +21,7 @@ func (call *Call) noteLarge(size int) {
 		c, shard := call.client, w.answering
 		db, key := c.Session.KeyOf(call.remembered())
 		if len(key) > 0 && len(key) <= hotkeys.MaxName { // a longer one may have been cut
-			shard = c.Layout.Shards[c.Layout.Locate(db, key)]
+			shard = c.Layout.Owner(db, key)
 		}
 		w.Hot.NoteReply(w.Loop.Now(), call.series.Name, hotkeys.Key{DB: db, Name: key, Shard: nameOf(shard)}, size)
 	}

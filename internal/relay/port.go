@@ -52,7 +52,7 @@ func (p *port) obstacle() *Failure {
 	failure := p.refusal
 	down := p.shard.Down()
 	if p.worker.closed {
-		down = ErrDone
+		down = errDone
 	} else if p.worker.isUnsure() {
 		down = topology.ErrUnsure
 	}

@@ -117,7 +117,7 @@ func (p *Pool) Close() {
 		w.Loop.Call(func() {
 			w.closed = true
 			for l := range w.links {
-				l.Close(ErrDone)
+				l.Close(errDone)
 			}
 		})
 	}

@@ -178,6 +178,9 @@ func (l *Layout) Locate(db int, key []byte) int {
 	return shard
 }
 
+// Owner is Locate that returns the shard itself.
+func (l *Layout) Owner(db int, key []byte) *Shard { return l.Shards[l.Locate(db, key)] }
+
 // standIn can use the ring's indexes, since no shard is ejected while keys move.
 func (l *Layout) standIn(key []byte) (shard int) {
 	for shard = range l.to.ring.Successors(key) {
