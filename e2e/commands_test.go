@@ -12,9 +12,6 @@ import (
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
-// abc writes the keys of shards a, b and c for @a, @b and @c.
-var abc = strings.NewReplacer("@a", keyA, "@b", keyB, "@c", keyC).Replace
-
 func TestKeysLandOnTheirShards(t *testing.T) {
 	f := start(t)
 	c := f.dial()

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"encoding/json"
-	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -11,13 +10,6 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
-
-func readFile(t testing.TB, path string) string {
-	t.Helper()
-	text, err := os.ReadFile(path)
-	testenv.Check(t, err)
-	return string(text)
-}
 
 func TestTheDeployedConfigurationsAndAlertsPassTheirChecks(t *testing.T) {
 	testenv.Need(t, "promtool")

@@ -25,13 +25,6 @@ func (f *fixture) pause(shard int) (resume func()) {
 	return func() { testenv.Check(f.t, process.Signal(syscall.SIGCONT)) }
 }
 
-func awaitReply(t *testing.T, c *testenv.Conn, command, want string) {
-	t.Helper()
-	testenv.Eventually(t, command+" gives "+want, func() bool {
-		return strings.HasPrefix(testenv.Flat(c.Do(strings.Fields(command)...)), want)
-	})
-}
-
 func TestADeadShardFailsOnlyItsOwnRequestsAndComesBack(t *testing.T) {
 	f := start(t)
 	c := f.dial()

@@ -7,16 +7,13 @@ import (
 	"context"
 	"flag"
 	"fmt"
-	"io"
 	"log/slog"
-	"net/http"
 	"os"
 	"regexp"
 	"runtime"
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 
 	"go.uber.org/goleak"
@@ -177,37 +174,6 @@ func (f *fixture) reloadFrom(text string) error {
 	return f.proxy.ReloadFrom(func() (*config.Config, error) { return config.Parse("test.yaml", []byte(text)) })
 }
 
-// inParallel runs n subtests at once, and waits for them.
-func inParallel(t *testing.T, n int, test func(t *testing.T, id int)) {
-	var running sync.WaitGroup
-	for id := range n {
-		running.Go(func() { t.Run(strconv.Itoa(id), func(t *testing.T) { test(t, id) }) })
-	}
-	running.Wait()
-}
-
-// during runs n clients' rounds again and again until event has returned.
-func during(t *testing.T, n int, client func(t *testing.T, id int) (round func(int)), event func()) {
-	var stop atomic.Bool
-	var started, running sync.WaitGroup
-	started.Add(n)
-	running.Go(func() {
-		inParallel(t, n, func(t *testing.T, id int) {
-			ready := sync.OnceFunc(started.Done)
-			defer ready()
-			round := client(t, id)
-			for i := 0; !stop.Load(); i++ {
-				round(i)
-				ready()
-			}
-		})
-	})
-	defer running.Wait()
-	defer stop.Store(true)
-	started.Wait()
-	event()
-}
-
 func (f *fixture) dial() *testenv.Conn {
 	f.t.Helper()
 	return testenv.Dial(f.t, f.addr)
@@ -217,19 +183,6 @@ func (f *fixture) dial() *testenv.Conn {
 func (f *fixture) direct(shard int) *testenv.Conn {
 	f.t.Helper()
 	return testenv.Dial(f.t, f.shards[shard].Addr)
-}
-
-func httpGet(t testing.TB, url string) (status int, body string) {
-	t.Helper()
-	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
-	testenv.Check(t, err)
-	req.Close = true
-	res, err := http.DefaultClient.Do(req)
-	testenv.Check(t, err)
-	defer res.Body.Close()
-	text, err := io.ReadAll(res.Body)
-	testenv.Check(t, err)
-	return res.StatusCode, string(text)
 }
 
 func (f *fixture) get(path string) (status int, body string) {
@@ -259,22 +212,6 @@ series:
 func (f *fixture) awaitMetric(want float64, name string, labels ...string) {
 	f.t.Helper()
 	testenv.Eventually(f.t, fmt.Sprint(name, labels, " is ", want), func() bool { return f.metric(name, labels...) == want })
-}
-
-func equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s: got %.500v, want %.500v", what, fmt.Sprint(got), fmt.Sprint(want))
-	}
-}
-
-func contains(t testing.TB, text string, wants ...string) {
-	t.Helper()
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			t.Fatalf("no %q in:\n%.3000s", want, text)
-		}
-	}
 }
 
 // goroutinesPerLink is 0 unless the portable driver is in use.

@@ -8,26 +8,6 @@ import (
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
-// A dialogue is lines of "command → reply", with @a, @b and @c for those shards' keys.
-// The commands are sent in one piece, before any reply is read.
-func dialogue(t testing.TB, c *testenv.Conn, text string) {
-	t.Helper()
-	var commands, replies []string
-	for line := range strings.Lines(strings.TrimSpace(abc(text))) {
-		command, reply, _ := strings.Cut(line, "→")
-		if command = strings.TrimSpace(command); command != "" {
-			commands = append(commands, command)
-		}
-		if reply = strings.TrimSpace(reply); reply != "" {
-			replies = append(replies, reply)
-		}
-	}
-	if commands != nil {
-		c.Send(commands...)
-	}
-	c.Expect(replies...)
-}
-
 func TestAPlainTransactionNeedsNoLease(t *testing.T) {
 	f := start(t, "/workers: 1")
 	sub := f.dial()

@@ -2,7 +2,9 @@ package proxy
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"strings"
 	"sync"
@@ -10,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/listen"
+	"github.com/ringproxy/ringproxy/internal/metrics"
 )
 
 // acceptPause follows a failed accept, such as one for want of descriptors.
@@ -64,4 +67,40 @@ func (e *entrance) close() {
 		_ = e.listener.Close()
 		e.accepting.Wait()
 	})
+}
+
+// admit takes a client from any goroutine.
+func (p *pool) admit(nc net.Conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch secure := p.tls.Load(); {
+	case p.open.Err() != nil:
+		_ = nc.Close()
+	case !p.proxy.budget.Admit():
+		p.refuse(nc, metrics.ClientLimit, nil)
+	case secure == nil:
+		p.relay.Accept(nc)
+	default:
+		p.arriving.Go(func() { p.handshake(tls.Server(nc, secure)) })
+	}
+}
+
+func (p *pool) handshake(secure *tls.Conn) {
+	ctx, cancel := context.WithTimeout(p.open, p.layout.Load().Config.Limits.LoginTimeout)
+	defer cancel()
+	if err := secure.HandshakeContext(ctx); err != nil {
+		p.proxy.budget.Leave()
+		p.refuse(secure.NetConn(), metrics.TLSHandshake, err)
+		return
+	}
+	p.relay.Accept(secure)
+}
+
+func (p *pool) refuse(nc net.Conn, why metrics.Drop, err error) {
+	if why == metrics.ClientLimit {
+		_, _ = nc.Write(p.service.TooManyClients()) // a new socket has room for it
+	}
+	p.log.Warn("client refused", "client", fmt.Sprint(nc.RemoteAddr()), "reason", why.String(), "error", err)
+	p.relay.CountDrop(why)
+	_ = nc.Close()
 }

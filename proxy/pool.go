@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"fmt"
 	"log/slog"
-	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -14,7 +13,6 @@ import (
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/memcached"
-	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/relay"
@@ -79,7 +77,9 @@ func (p *Proxy) newPool(name string, layout *topology.Layout, etcd config.Etcd) 
 	} else {
 		next.service = redis.NewService(redis.Options{Pool: name, Version: version.String()}, layout.Config.Allow)
 	}
-	next.relay = relay.NewPool(p.loops, layout, p.budget, p.crew, next.permit, next.log, next.service.NewProtocol)
+	next.relay = relay.NewPool(relay.PoolOptions{
+		Loops: p.loops, Layout: layout, Budget: p.budget, Crew: p.crew, Permit: next.permit, Log: next.log, NewProtocol: next.service.NewProtocol,
+	})
 	return next
 }
 
@@ -147,42 +147,6 @@ func (p *pool) swap(layout *topology.Layout) bool {
 	defer cancel()
 	p.layout.Store(layout)
 	return p.relay.Swap(ctx, layout) == nil
-}
-
-// admit takes a client from any goroutine.
-func (p *pool) admit(nc net.Conn) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	switch secure := p.tls.Load(); {
-	case p.open.Err() != nil:
-		_ = nc.Close()
-	case !p.proxy.budget.Admit():
-		p.refuse(nc, metrics.ClientLimit, nil)
-	case secure == nil:
-		p.relay.Accept(nc)
-	default:
-		p.arriving.Go(func() { p.handshake(tls.Server(nc, secure)) })
-	}
-}
-
-func (p *pool) handshake(secure *tls.Conn) {
-	ctx, cancel := context.WithTimeout(p.open, p.layout.Load().Config.Limits.LoginTimeout)
-	defer cancel()
-	if err := secure.HandshakeContext(ctx); err != nil {
-		p.proxy.budget.Leave()
-		p.refuse(secure.NetConn(), metrics.TLSHandshake, err)
-		return
-	}
-	p.relay.Accept(secure)
-}
-
-func (p *pool) refuse(nc net.Conn, why metrics.Drop, err error) {
-	if why == metrics.ClientLimit {
-		_, _ = nc.Write(p.service.TooManyClients()) // a new socket has room for it
-	}
-	p.log.Warn("client refused", "client", fmt.Sprint(nc.RemoteAddr()), "reason", why.String(), "error", err)
-	p.relay.CountDrop(why)
-	_ = nc.Close()
 }
 
 // close drains the pool. It needs no lock.

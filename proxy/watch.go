@@ -6,20 +6,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-const (
-	// studyTime is how long a new shard's first clients wait for its first probe,
-	// which learns its version and commands.
-	studyTime = time.Second
-	// ejectionPoll is how often a pool with eject_after looks at its shards' health.
-	ejectionPoll = 100 * time.Millisecond
-	// cleaningTime bounds the flush or the purge that goes with an ejection.
-	cleaningTime = 10 * time.Minute
-)
+// studyTime is how long a new shard's first clients wait for its first probe,
+// which learns its version and commands.
+const studyTime = time.Second
 
 // A task is a goroutine of a pool that a reload can stop.
 type task struct {
@@ -87,48 +80,4 @@ func (w *watch) update(layout *topology.Layout) {
 	timer := time.AfterFunc(studyTime, finish)
 	p.helping.Go(func() { unprobed.Wait(); timer.Stop(); finish() })
 	w.studied = studied
-}
-
-// eject ejects and readmits shards until ctx ends.
-func (p *pool) eject(ctx context.Context) {
-	for pause.For(ctx, ejectionPoll) {
-		cleaning, cancel := context.WithTimeout(ctx, cleaningTime)
-		err := p.ejectOnce(cleaning)
-		cancel()
-		if err != nil && ctx.Err() == nil {
-			p.log.Warn("cannot clean up round an ejection", "error", err)
-			pause.For(ctx, time.Second)
-		}
-	}
-}
-
-func (p *pool) ejectOnce(ctx context.Context) error {
-	old := p.layout.Load()
-	next, err := topology.NextEjection(ctx, old, p.service)
-	if next == nil || !p.proxy.changing.LockUnless(ctx.Done()) {
-		return err
-	}
-	current := p.layout.Load() == old && p.proxy.running.Err() == nil
-	if current {
-		p.swap(old) // which has subscribers rejoin a shard before anything is published there
-		p.swap(next)
-		p.base.Store(p.base.Load().WithEjected(next.Ejected()))
-	}
-	p.proxy.changing.Unlock()
-	if !current {
-		return nil
-	}
-	readmitted := false
-	for i, shard := range next.Shards {
-		if next.IsEjected(i) && !old.IsEjected(i) {
-			p.log.Warn("shard is ejected; its keys go to their successors", "shard", shard.Name)
-		} else if old.IsEjected(i) && !next.IsEjected(i) {
-			p.log.Info("shard is flushed and readmitted", "shard", shard.Name)
-			readmitted = true
-		}
-	}
-	if !readmitted {
-		return nil
-	}
-	return topology.PurgeStandIns(ctx, next, next, p.service)
 }

@@ -97,7 +97,7 @@ func TestTheLargestReplyIsNeverMissedAndExpires(t *testing.T) {
 	}
 	sum := s.summary(false)
 	sum.Add(&s.Sketch, s.now) // as another worker that saw the same
-	if large := sum.Large(); len(large) != Top || large[0].Key != "giant" || large[0].Bytes != 9000 || large[1].Bytes == 9000 {
+	if large := sum.Large(); len(large) != top || large[0].Key != "giant" || large[0].Bytes != 9000 || large[1].Bytes == 9000 {
 		t.Fatal(large)
 	}
 	if s.now += replyLife + time.Second; len(s.summary(false).Large()) > 0 {

@@ -20,7 +20,7 @@ type reply struct {
 }
 
 type largest struct {
-	replies   [Top]reply
+	replies   [top]reply
 	record    int
 	roundEnds time.Duration
 }

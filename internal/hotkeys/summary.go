@@ -10,8 +10,8 @@ import (
 	"time"
 )
 
-// Top is how many keys and how many replies are reported.
-const Top = 10
+// top is how many keys and how many replies are reported.
+const top = 10
 
 // A Name is a key as it is shown.
 type Name struct {
@@ -83,7 +83,7 @@ func (sum *Summary) Hot() []Hot {
 	hot := slices.AppendSeq([]Hot{}, maps.Values(sum.hot))
 	hot = slices.DeleteFunc(hot, func(h Hot) bool { return h.samples < minSamples })
 	slices.SortFunc(hot, func(a, b Hot) int { return cmp.Or(cmp.Compare(b.PerSecond, a.PerSecond), cmp.Compare(a.Key, b.Key)) })
-	return hot[:min(len(hot), Top)]
+	return hot[:min(len(hot), top)]
 }
 
 // Large returns the largest replies, the largest first.
@@ -91,7 +91,7 @@ func (sum *Summary) Large() []Large {
 	slices.SortFunc(sum.large, func(a, b Large) int { return cmp.Or(b.Bytes-a.Bytes, cmp.Compare(a.Key, b.Key)) })
 	large := []Large{}
 	for _, next := range sum.large {
-		if len(large) < Top && !slices.ContainsFunc(large, func(l Large) bool { return l.Name == next.Name && l.Command == next.Command }) {
+		if len(large) < top && !slices.ContainsFunc(large, func(l Large) bool { return l.Name == next.Name && l.Command == next.Command }) {
 			large = append(large, next)
 		}
 	}

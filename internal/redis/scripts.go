@@ -1,8 +1,6 @@
 package redis
 
 import (
-	"slices"
-
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
@@ -82,29 +80,6 @@ func (r *request) scriptFlush() {
 		r.w.service.scripts.flush()
 		r.broadcast()
 	}
-}
-
-// askAside asks every shard over a link of its own, because the script in question
-// may be what a shared link is waiting for.
-func (r *request) askAside(pick func(resp.Value) bool) {
-	r.call.Exclusive()
-	f := r.fanOut(func(f *fanout) {
-		i := slices.IndexFunc(f.parts, func(p part) bool { return p.failure == nil && pick(p.reply) })
-		if i < 0 {
-			i = max(0, slices.IndexFunc(f.parts, func(p part) bool { return p.failure != nil }))
-		}
-		if p := f.parts[i]; !passError(f.call, p.reply, p.failure) {
-			f.call.Finish(p.reply)
-		}
-	})
-	f.lenient = true
-	for shard := range r.client.Layout.Shards {
-		link, failure := r.w.Lease(r.client.Layout.Shards[shard], modeOf(0, r.version), errand{})
-		if f.sendOn(shard, link, failure, r.wire); failure == nil {
-			link.Release()
-		}
-	}
-	f.done()
 }
 
 func (r *request) killScript() {

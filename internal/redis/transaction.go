@@ -1,11 +1,8 @@
 package redis
 
 import (
-	"bytes"
-
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
-	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
 const (
@@ -26,11 +23,6 @@ type transaction struct {
 	size    int
 	doomed  bool
 	selects bool
-}
-
-type queued struct {
-	cmd *command
-	resp.Request
 }
 
 // A watch is a session's WATCH. The zero value is none.
@@ -91,14 +83,6 @@ func (r *request) queue() {
 		}
 		r.call.Finish(replyQueued)
 	}
-}
-
-// keep copies the request, so that it can run later.
-func (r *request) keep() queued {
-	q := queued{cmd: r.cmd}
-	q.Args = make([][]byte, 0, len(r.args))
-	_, _ = new(resp.Parser).Parse(bytes.Clone(r.wire), resp.MaxBulk, &q.Request) // it has parsed before
-	return q
 }
 
 func whenSelecting(s *session, _ [][]byte) bool { return s.tx != nil && s.tx.selects }

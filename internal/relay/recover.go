@@ -25,9 +25,7 @@ func (p *Pool) Recover(l *loop.Loop, culprit loop.Handler) {
 			c.Drop(metrics.Panic)
 			c.dropView()
 		}
-		for link := range w.links {
-			link.Close(errPanic)
-		}
+		w.closeLinks(errPanic)
 		for c := range w.clients {
 			if c.calls > 0 {
 				c.Drop(metrics.Panic)

@@ -74,7 +74,10 @@ func TestAPanicLeavesNobodyWithAWrongReply(t *testing.T) {
 	testenv.Check(t, err)
 	budget := relay.NewBudget()
 	budget.Set(10, 10, 1<<20)
-	pool := relay.NewPool([]*loop.Loop{l}, layout, budget, nil, nil, slog.New(slog.DiscardHandler), func(*relay.Worker) relay.Protocol { return &faulty{} })
+	pool := relay.NewPool(relay.PoolOptions{
+		Loops: []*loop.Loop{l}, Layout: layout, Budget: budget, Log: slog.New(slog.DiscardHandler),
+		NewProtocol: func(*relay.Worker) relay.Protocol { return &faulty{} },
+	})
 	l.OnPanic = func(culprit loop.Handler, _ any, _ []byte) { pool.Recover(l, culprit) }
 	go l.Run()
 	defer l.Post(l.Stop)

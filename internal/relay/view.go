@@ -9,10 +9,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-var (
-	errRemoved = errors.New("it has left the pool")
-	errMoved   = errors.New("it has failed over to another server")
-)
+var errRemoved = errors.New("it has left the pool")
 
 // A view is a layout as one worker uses it.
 //
@@ -88,13 +85,11 @@ func (p *Pool) Swap(ctx context.Context, layout *topology.Layout) error {
 	var arrived sync.WaitGroup
 	arrived.Add(len(p.workers))
 	unused := make(chan struct{}, len(p.workers))
-	for _, w := range p.workers {
-		w.Loop.Post(func() {
-			arrived.Done()
-			arrived.Wait()
-			w.swap(layout, func() { unused <- struct{}{} })
-		})
-	}
+	p.post(func(w *Worker) {
+		arrived.Done()
+		arrived.Wait()
+		w.swap(layout, func() { unused <- struct{}{} })
+	})
 	arrived.Wait()
 	for range p.workers {
 		select {
@@ -147,34 +142,4 @@ func (c *Client) Adopt() {
 	}
 	c.Session.Adopted(old.layout, old.release)
 	c.review()
-}
-
-// Reconnect closes the links to where a shard no longer is.
-func (p *Pool) Reconnect(shard *topology.Shard) {
-	for _, w := range p.workers {
-		w.Loop.Post(func() {
-			for key, port := range w.ports {
-				if key.shard == shard {
-					port.retryAt = 0
-				}
-			}
-			for l := range w.links {
-				if l.shard == shard && l.address != shard.Target().Address {
-					l.greeting = 0 // the new server has refused nothing
-					l.Close(errMoved)
-				}
-			}
-		})
-	}
-}
-
-// CloseLinks fails every request that is at a shard, giving err as the cause.
-func (p *Pool) CloseLinks(err error) {
-	for _, w := range p.workers {
-		w.Loop.Post(func() {
-			for l := range w.links {
-				l.Close(err)
-			}
-		})
-	}
 }

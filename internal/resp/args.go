@@ -33,15 +33,15 @@ func Is(arg []byte, keyword string) bool {
 		return false
 	}
 	for i := range n {
-		if Lower(arg[i]) != Lower(keyword[i]) {
+		if lower(arg[i]) != lower(keyword[i]) {
 			return false
 		}
 	}
 	return true
 }
 
-// Lower returns an ASCII letter in lower case, and any other byte as it is.
-func Lower(c byte) byte {
+// lower returns an ASCII letter in lower case, and any other byte as it is.
+func lower(c byte) byte {
 	if c-'A' <= 'Z'-'A' {
 		return c + 'a' - 'A'
 	}

@@ -3,13 +3,9 @@ package topology
 import (
 	"cmp"
 	"crypto/tls"
-	"errors"
 	"fmt"
-	"io"
-	"net"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/ringproxy/ringproxy/config"
@@ -146,23 +142,3 @@ func (s *Shard) judge(err error) bool {
 
 // Outages counts the times that the shard has gone down.
 func (s *Shard) Outages() uint32 { return s.outages.Load() }
-
-// Cause words a network error for clients, without the addresses in it.
-func Cause(err error) string {
-	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns != nil {
-		return "its name does not resolve"
-	}
-	if errno, ok := errors.AsType[syscall.Errno](err); ok {
-		return errno.Error()
-	}
-	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
-		return "timed out"
-	}
-	if errors.Is(err, io.EOF) {
-		return "it closed the connection"
-	}
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		return op.Err.Error()
-	}
-	return err.Error()
-}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"syscall"
 	"time"
@@ -70,4 +71,24 @@ func (t Target) dial(ctx context.Context, hastily bool) (net.Conn, error) {
 // DialForProbe dials hastily while the shard is down.
 func (s *Shard) DialForProbe(ctx context.Context) (net.Conn, error) {
 	return s.Target().dial(ctx, s.Down() != nil)
+}
+
+// Cause words a network error for clients, without the addresses in it.
+func Cause(err error) string {
+	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns != nil {
+		return "its name does not resolve"
+	}
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return errno.Error()
+	}
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
+		return "timed out"
+	}
+	if errors.Is(err, io.EOF) {
+		return "it closed the connection"
+	}
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		return op.Err.Error()
+	}
+	return err.Error()
 }

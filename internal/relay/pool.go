@@ -1,0 +1,158 @@
+package relay
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ringproxy/ringproxy/internal/loop"
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// A Pool is one pool's workers. Any goroutine that is not a loop may use it.
+type Pool struct {
+	workers   []*Worker
+	budget    *Budget
+	lastID    atomic.Int64
+	slowCount atomic.Int64
+	clients   sync.WaitGroup
+
+	crew   *Crew      // nil if clients stay where they were accepted
+	moving sync.Mutex // orders handovers against pins
+	pins   int
+
+	dialing   sync.WaitGroup
+	dialCtx   context.Context
+	stopDials context.CancelFunc
+}
+
+// PoolOptions are what a pool's workers are made from.
+type PoolOptions struct {
+	Loops  []*loop.Loop
+	Layout *topology.Layout
+	Budget *Budget
+	Crew   *Crew            // may be nil
+	Permit *topology.Permit // likewise
+	Log    *slog.Logger
+	// NewProtocol is called once for each worker.
+	NewProtocol func(*Worker) Protocol
+}
+
+// NewPool puts a worker on each loop.
+func NewPool(o PoolOptions) *Pool {
+	p := &Pool{budget: o.Budget, crew: o.Crew}
+	p.dialCtx, p.stopDials = context.WithCancel(context.Background())
+	for _, l := range o.Loops {
+		w := &Worker{
+			Loop: l, Layout: o.Layout, Counters: metrics.NewPool(), Log: o.Log, Permit: o.Permit,
+			pool: p, clients: map[*Client]struct{}{}, ports: map[portKey]*port{}, links: map[*Link]struct{}{},
+		}
+		w.view = w.newView(o.Layout)
+		w.observeBy(&o.Layout.Config)
+		w.holdTimer, w.spareTimer = l.NewTimer(w.releaseHeld), l.NewTimer(w.expireSpares)
+		w.protocol = o.NewProtocol(w)
+		p.workers = append(p.workers, w)
+	}
+	return p
+}
+
+// Accept hands the connection of a client that the budget has admitted to a worker.
+func (p *Pool) Accept(nc net.Conn) {
+	id := p.lastID.Add(1)
+	w := p.home(id)
+	if p.crew != nil && loop.IsMovable(nc) && !p.crew.isSpread(loop.Clock()) {
+		w = p.workers[0]
+	}
+	p.clients.Add(1)
+	if !w.Loop.Post(func() { w.admit(nc, id) }) {
+		_ = nc.Close()
+		p.left()
+	}
+}
+
+// home takes the workers in turn.
+func (p *Pool) home(id int64) *Worker { return p.workers[id%int64(len(p.workers))] }
+
+func (p *Pool) left() {
+	p.budget.Leave()
+	p.clients.Done()
+}
+
+// CountDrop counts a client that was refused before it reached a worker.
+func (p *Pool) CountDrop(why metrics.Drop) {
+	p.workers[0].Loop.Post(func() { p.workers[0].Counters.Dropped[why]++ })
+}
+
+// Counters adds up the workers' counters.
+func (p *Pool) Counters() *metrics.Pool {
+	defer p.pin()()
+	sum := metrics.NewPool()
+	for _, w := range p.workers {
+		w.Loop.Call(func() { sum.Add(w.Counters) })
+	}
+	return sum
+}
+
+// Drain answers the requests that have been read and closes each client. When
+// ctx ends it drops those that are left. Accept must not be called again.
+func (p *Pool) Drain(ctx context.Context) {
+	p.pin() // for good
+	p.eachClient((*Client).drain)
+	stop := context.AfterFunc(ctx, func() { p.eachClient((*Client).Kill) })
+	defer stop()
+	p.clients.Wait()
+}
+
+// post runs f on each worker's loop, and does not wait.
+func (p *Pool) post(f func(*Worker)) {
+	for _, w := range p.workers {
+		w.Loop.Post(func() { f(w) })
+	}
+}
+
+func (p *Pool) eachClient(f func(*Client)) {
+	p.post(func(w *Worker) {
+		for c := range w.clients {
+			f(c)
+		}
+	})
+}
+
+var errMoved = errors.New("it has failed over to another server")
+
+// Reconnect closes the links to where a shard no longer is.
+func (p *Pool) Reconnect(shard *topology.Shard) {
+	p.post(func(w *Worker) {
+		for key, port := range w.ports {
+			if key.shard == shard {
+				port.retryAt = 0
+			}
+		}
+		for l := range w.links {
+			if l.shard == shard && l.address != shard.Target().Address {
+				l.greeting = 0 // the new server has refused nothing
+				l.Close(errMoved)
+			}
+		}
+	})
+}
+
+// CloseLinks fails every request that is at a shard, giving err as the cause.
+func (p *Pool) CloseLinks(err error) { p.post(func(w *Worker) { w.closeLinks(err) }) }
+
+// Close closes the links and ends the dials in progress. The pool must have been
+// drained.
+func (p *Pool) Close() {
+	p.stopDials()
+	for _, w := range p.workers {
+		w.Loop.Call(func() {
+			w.closed = true
+			w.closeLinks(errDone)
+		})
+	}
+	p.dialing.Wait()
+}

@@ -1,0 +1,104 @@
+package proxy
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/fleet"
+	"github.com/ringproxy/ringproxy/internal/hotkeys"
+	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+func (p *Proxy) snapshot() metrics.Snapshot {
+	s := metrics.Snapshot{Reloading: p.reloading.Load() > 0, Reloads: p.reloads.Load(), FailedReloads: p.failedReloads.Load()}
+	if refusal := p.refusal.Load(); refusal != nil {
+		s.Refusal = *refusal
+	}
+	s.ClientMemory, _ = p.budget.Memory()
+	for _, pool := range p.setup.Load().pools {
+		s.Pools = append(s.Pools, pool.report())
+	}
+	return s
+}
+
+// ready does not ask for every shard to be up: all proxies would then leave their
+// load balancer together, and one shard's outage would be everyone's.
+func (p *Proxy) ready() error {
+	switch {
+	case p.stopping.Load():
+		return errors.New("shutting down")
+	case !slices.ContainsFunc(p.setup.Load().pools, (*pool).hasShardUp):
+		return errors.New("no shard is up")
+	case slices.ContainsFunc(p.setup.Load().pools, (*pool).isUnsure):
+		return topology.ErrUnsure
+	}
+	return nil
+}
+
+func (p *Proxy) poolNamed(name string) *pool {
+	pools := p.setup.Load().pools
+	for _, pool := range pools {
+		if pool.name == name || name == "" && len(pools) == 1 {
+			return pool
+		}
+	}
+	return nil
+}
+
+func (p *Proxy) layoutOf(name string) *topology.Layout {
+	if pool := p.poolNamed(name); pool != nil {
+		return pool.layout.Load()
+	}
+	return nil
+}
+
+func (p *Proxy) hotKeysOf(name string) *hotkeys.Summary {
+	if pool := p.poolNamed(name); pool != nil {
+		return pool.relay.HotKeys(pool.base.Load().Config.HotKeys == config.Hide)
+	}
+	return nil
+}
+
+func (p *pool) report() metrics.Report {
+	layout := p.layout.Load()
+	r := metrics.Report{
+		Name: p.name, Protocol: string(layout.Config.Protocol), Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
+		Migration: p.migration(), KeysMoved: p.moved.Load(), Unsure: p.isUnsure(),
+	}
+	if p.member != nil {
+		r.Problem = p.member.Problem()
+	} else if p.unfinished.Load() {
+		r.Problem = unfinishedProblem
+	}
+	for i, shard := range layout.Servers() {
+		report := metrics.ShardReport{Name: shard.Name, Addr: shard.Target().Address, Up: shard.Up()}
+		if err := shard.Down(); err != nil {
+			report.Problem = topology.Cause(err)
+		}
+		if !shard.IsReplica() {
+			report.Share, report.Ejected = layout.Shares[i], layout.IsEjected(i)
+		}
+		r.Shards = append(r.Shards, report)
+	}
+	return r
+}
+
+// migration says how far the file's migrate_from has come. It needs no lock.
+func (p *pool) migration() *metrics.Migration {
+	plan, now := p.Plan(), p.stage.Load()
+	m := &metrics.Migration{Phase: metrics.Waiting, Progress: p.meter.Read()}
+	switch {
+	case plan.From == "":
+		return nil
+	case now.Plan == plan && now.Phase == fleet.Moving:
+		m.Phase = metrics.Moving
+	case now.Plan == topology.Plan{To: plan.To} && !p.isUnsure():
+		m.Phase, m.Problem, m.SecondsLeft = metrics.Done, "", 0
+	default:
+		m.Progress = migrate.Progress{Problem: m.Problem}
+	}
+	return m
+}
