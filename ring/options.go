@@ -5,7 +5,7 @@ import "fmt"
 const (
 	// DefaultVNodes is the number of points a shard has per unit of weight.
 	DefaultVNodes = 4096
-	// MaxPoints bounds a ring's size. A point takes at most 20 bytes.
+	// MaxPoints bounds a ring's size. A point takes at most 28 bytes.
 	MaxPoints = 1 << 24
 )
 
