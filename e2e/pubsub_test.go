@@ -3,12 +3,17 @@
 package e2e
 
 import (
+	"bytes"
+	"errors"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -97,6 +102,35 @@ func TestASubscriptionDoesNotWaitForAnEarlierChangeAtASlowShard(t *testing.T) {
 		→ *3 $7 message $3 @b $6 result
 		→ *3 $11 unsubscribe $3 @b :1
 		→ *2 $4 pong ...`)
+}
+
+func TestASubscriptionDoesNotWaitForUnreadMessages(t *testing.T) {
+	f := start(t)
+	sub, pub := f.dial(), f.dial()
+	dialogue(t, sub, "SUBSCRIBE old → *3 ...")
+	for range 24 {
+		equal(t, "receivers", pub.Do("PUBLISH", "old", strings.Repeat("m", 1<<20)).String(), "1")
+	}
+	testenv.Eventually(t, "messages pile up", func() bool { return f.metric("client_memory_bytes") > 4<<20 })
+	sub.Send("SUBSCRIBE new")
+	awaitReply(t, pub, "PUBSUB NUMSUB new", "*2 $3 new :1")
+}
+
+func TestAFloodOfSubscriptionsIsHeldAtItsSocket(t *testing.T) {
+	f := start(t, "timeout: 1m", "limits: {client_requests: 8MiB}")
+	sub := f.dial()
+	dialogue(t, sub, "SUBSCRIBE old → *3 ...")
+	defer f.pause(0)()
+	testenv.Check(t, sub.SetWriteDeadline(time.Now().Add(time.Second)))
+	_, err := sub.Write(bytes.Repeat(resp.Command("SUBSCRIBE", strings.Repeat("n", 1000)), 40_000))
+	equal(t, "the write was held up", errors.Is(err, os.ErrDeadlineExceeded), true)
+	equal(t, "clients dropped", f.metric("clients_dropped_total"), 0)
+}
+
+func TestUnsubscribingFromNothingDoesNotTroubleTheShards(t *testing.T) {
+	f := startOn(t, startShards(t, 3, "--rename-command", "SUNSUBSCRIBE", "gone"))
+	dialogue(t, f.dial(), "SUBSCRIBE news → *3 ...\nSUNSUBSCRIBE never → *3 $12 sunsubscribe $5 never :0")
+	equal(t, "the shards' errors", f.metric("shard_errors_total"), 0)
 }
 
 func TestChangesInFlightOutliveAShard(t *testing.T) {

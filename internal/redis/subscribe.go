@@ -113,7 +113,11 @@ func (c *change) verb() string {
 
 // send gives each name a command of its own, so that each command has one reply.
 func (c *change) send() {
+	mayAdd := slices.ContainsFunc(c.sub.changes, func(other *change) bool { return other.adds && other.kind == c.kind })
 	for _, name := range c.names {
+		if _, stands := c.sub.names[c.kind][name]; !stands && !mayAdd {
+			continue // there is nothing to remove
+		}
 		wire := resp.Command(c.verb(), name)
 		for shard, link := range c.sub.links {
 			if link != nil {
@@ -151,7 +155,7 @@ func (c *change) done() {
 
 // conclude answers the oldest change, which has left the queue.
 func (c *change) conclude() {
-	if c.adds && (c.refused || !slices.Contains(c.answers, accepted)) {
+	if c.adds && c.failure != nil && (c.refused || !slices.Contains(c.answers, accepted)) {
 		c.undo()
 		c.call.End(*c.failure)
 		return
@@ -177,14 +181,14 @@ func (c *change) conclude() {
 
 // undo leaves alone the names that stand, and those that a later change is adding.
 func (c *change) undo() {
-	wanted := maps.Clone(c.sub.names[c.kind])
+	coming := map[string]bool{}
 	for _, later := range c.sub.changes {
 		for i := 0; later.adds && later.kind == c.kind && i < len(later.names); i++ {
-			wanted[later.names[i]] = struct{}{}
+			coming[later.names[i]] = true
 		}
 	}
 	for _, name := range c.names {
-		if _, ok := wanted[name]; ok {
+		if _, stands := c.sub.names[c.kind][name]; stands || coming[name] {
 			continue
 		}
 		for _, link := range c.sub.links {

@@ -117,20 +117,21 @@ func (sub *subscriber) isChanging() bool { return sub != nil && len(sub.changes)
 
 // link returns the link to a shard. A new one is given the names that stand.
 func (sub *subscriber) link(shard int) (*relay.Link, *relay.Failure) {
-	if sub.links[shard] == nil {
-		link, failure := sub.s.w.Lease(sub.shards[shard], subscriberMode, sub)
-		if failure != nil {
-			sub.retry.Set(reconnectPause)
-			return nil, failure
-		}
-		sub.links[shard] = link
-		for kind, names := range sub.names {
-			for name := range names {
-				link.Verify(mustSucceed(subKind(kind).prefix()+"subscribe", name))
-			}
+	if link := sub.links[shard]; link != nil {
+		return link, nil
+	}
+	link, failure := sub.s.w.Lease(sub.shards[shard], subscriberMode, sub)
+	if failure != nil {
+		sub.retry.Set(reconnectPause)
+		return nil, failure
+	}
+	sub.links[shard] = link
+	for kind, names := range sub.names {
+		for name := range names {
+			link.Verify(mustSucceed(subKind(kind).prefix()+"subscribe", name))
 		}
 	}
-	return sub.links[shard], nil
+	return link, nil
 }
 
 func (sub *subscriber) reconnect() {
@@ -156,16 +157,29 @@ func (sub *subscriber) Pushed(link *relay.Link, frame []byte) {
 	if sub.ended { // from a shard that it was leaving when it ended
 		return
 	}
+	c := sub.unconfirmedOn(link)
+	if c == nil {
+		sub.deliver(frame)
+		return
+	}
+	c.messages = append(c.messages, frame...)
+	if sub.held += len(frame); int64(sub.held) > int64(sub.s.client.Layout.Config.Limits.ClientMessages) {
+		sub.s.client.Drop(metrics.MessageLimit)
+	}
+}
+
+// unconfirmedOn returns the newest subscription in flight that a link has answered, if any.
+func (sub *subscriber) unconfirmedOn(link *relay.Link) *change {
+	if !sub.isChanging() {
+		return nil
+	}
+	shard := slices.Index(sub.links, link)
 	for _, c := range slices.Backward(sub.changes) {
-		if shard := slices.Index(sub.links, link); c.adds && shard >= 0 && c.answers[shard] != unanswered {
-			c.messages = append(c.messages, frame...)
-			if sub.held += len(frame); int64(sub.held) > int64(sub.s.client.Layout.Config.Limits.ClientMessages) {
-				sub.s.client.Drop(metrics.MessageLimit)
-			}
-			return
+		if c.adds && shard >= 0 && c.answers[shard] != unanswered {
+			return c
 		}
 	}
-	sub.deliver(frame)
+	return nil
 }
 
 func (sub *subscriber) deliver(frame resp.Value) {

@@ -61,8 +61,7 @@ type wait struct {
 }
 
 func (r *request) startWait(keys []int) *wait {
-	r.call.Exclusive()
-	r.call.Open()
+	r.call.Block()
 	r.wait = &wait{s: r.session, call: r.call, pops: r.cmd.pops, left: r.cmd.Name == "blpop", request: r.keep(), began: r.w.Loop.Now()}
 	if r.cmd.Name == "blmpop" && len(keys) > 0 {
 		after := r.args[keys[len(keys)-1]+1:]

@@ -26,8 +26,8 @@ type Call struct {
 	// Quiet drops the reply.
 	Quiet bool
 
-	finished, endsBatch, open, slow bool
-	memoSize                        uint16 // see Remember
+	finished, endsBatch, open, blocks, slow bool
+	memoSize                                uint16 // see Remember
 
 	client         *Client
 	done           func(Outcome) // for a subcall
@@ -93,6 +93,12 @@ func (call *Call) Exclusive() {
 // Open lets pushes go ahead of the call's reply. Any calls in flight before it must be open too.
 func (call *Call) Open() { call.open = true }
 
+// Block is Exclusive and Open for a call that may wait for any time.
+func (call *Call) Block() {
+	call.Exclusive()
+	call.open, call.blocks = true, true
+}
+
 // Fail is Finish for an error reply.
 func (call *Call) Fail(reason metrics.Reason, reply []byte) {
 	if call.done != nil {
@@ -112,7 +118,7 @@ func (call *Call) Finish(reply []byte) {
 	c := call.client
 	now := c.worker.Loop.Now()
 	call.series.Observe(now - call.began)
-	if now-call.arrived >= c.worker.Slow.After && !call.open && call.memoSize > 0 {
+	if now-call.arrived >= c.worker.Slow.After && !call.blocks && call.memoSize > 0 {
 		call.slow, call.shard = true, c.worker.answering
 	}
 	if len(reply) >= hotkeys.MinReply {

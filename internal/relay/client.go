@@ -176,7 +176,13 @@ func (c *Client) Received(in []byte) int {
 }
 
 // Wrote implements loop.Handler.
-func (c *Client) Wrote(int) { c.review() }
+func (c *Client) Wrote(int) {
+	if c.pushed > 0 {
+		_, backlog := c.Backlog()
+		c.pushed = min(c.pushed, backlog)
+	}
+	c.review()
+}
 
 // Ended implements loop.Handler. As on Redis, requests that arrived whole are run
 // even if nobody is left to read the replies.

@@ -3,7 +3,7 @@ package relay
 const (
 	// A client's requests wait undispatched while it has this many calls in flight,
 	// this many bytes of requests or of likely replies in flight, or this many bytes
-	// of replies that it has not taken.
+	// of replies that it has not taken. Pushes do not count, since no request asks for them.
 	maxInFlight      = 128
 	maxInFlightBytes = 8 << 20
 	maxReplyBacklog  = 1 << 20
@@ -49,7 +49,7 @@ func (c *Client) Ready() bool {
 // hasRoom reports whether what is in flight is below one part in share of the most.
 func (c *Client) hasRoom(share int) bool {
 	return c.calls*share < maxInFlight && (c.calls*c.replySize+c.dispatched)*share < maxInFlightBytes &&
-		c.parked+c.conn.Unsent() < maxReplyBacklog && !c.settling && c.leaving != aboutToLeave && c.view == c.worker.view
+		c.parked+c.conn.Unsent()-c.pushed < maxReplyBacklog && !c.settling && c.leaving != aboutToLeave && c.view == c.worker.view
 }
 
 // regulate resumes dispatch with half the room free, so that requests go out in
@@ -63,5 +63,5 @@ func (c *Client) regulate() {
 	if resumes {
 		c.conn.Resume()
 	}
-	c.conn.SetPaused(c.stalled && c.unused > readAhead && (resumes || c.calls > 0 && !c.oldest.open))
+	c.conn.SetPaused(c.stalled && c.unused > readAhead && (resumes || c.calls > 0 && !c.oldest.blocks))
 }
