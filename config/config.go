@@ -3,10 +3,12 @@
 //
 // In these types a zero value stands for the default. Load and Parse return a
 // Config with the defaults filled in; one built in Go gets them from Resolve.
+// The fields' tags are for Parse: a YAML library alone can neither read nor write the file.
 package config
 
 import (
 	"cmp"
+	"errors"
 	"time"
 )
 
@@ -67,7 +69,7 @@ type Admin struct {
 	Profiling bool `yaml:"profiling"`
 }
 
-// Shutdown says how the command stops on a signal.
+// Shutdown says how a proxy stops.
 type Shutdown struct {
 	// Delay is how long it goes on serving with /readyz false.
 	Delay time.Duration `yaml:"delay" zero:"true"`
@@ -93,10 +95,10 @@ type Pool struct {
 	MigrateFrom *MigrateFrom `yaml:"migrate_from"`
 	CrossShard  CrossShard   `yaml:"cross_shard"`
 	// Allow lists commands to pass on though they are refused by default.
-	Allow   []string `yaml:"allow"`
-	Limits  Limits   `yaml:"limits"`
-	HotKeys HotKeys  `yaml:"hot_keys"`
-	Slowlog Slowlog  `yaml:"slowlog"`
+	Allow   []string   `yaml:"allow"`
+	Limits  PoolLimits `yaml:"limits"`
+	HotKeys HotKeys    `yaml:"hot_keys"`
+	Slowlog Slowlog    `yaml:"slowlog"`
 
 	Users []User `yaml:"users"`
 	// Open says that the pool is meant to have no users, though it holds shards'
@@ -119,7 +121,12 @@ type Slowlog struct {
 
 // Resolve returns a copy of c with the defaults filled in, or an error that lists
 // everything wrong with it.
-func (c *Config) Resolve() (*Config, error) { return c.resolve(&problems{}) }
+func (c *Config) Resolve() (*Config, error) {
+	if c == nil {
+		return nil, errors.New("there is no configuration")
+	}
+	return c.resolve(&problems{})
+}
 
 func (c *Config) resolve(found *problems) (*Config, error) {
 	resolved := *c

@@ -33,7 +33,7 @@ func TestDefaults(t *testing.T) {
 	want := config.Pool{
 		Protocol: "redis", Listen: "127.0.0.1:6380", Timeout: 5 * time.Second, CrossShard: "refuse",
 		HotKeys: "show", Slowlog: config.Slowlog{After: 10 * time.Millisecond, Length: 128},
-		Limits: config.Limits{ClientRequests: 1 << 30, ClientReplies: 2 << 30, ClientMessages: 32 << 20, LeasesPerShard: 8000, LoginTimeout: 10 * time.Second},
+		Limits: config.PoolLimits{ClientRequests: 1 << 30, ClientReplies: 2 << 30, ClientMessages: 32 << 20, LeasesPerShard: 8000, LoginTimeout: 10 * time.Second},
 		Ring:   config.Ring{Distribution: "ring", VNodes: 4096, HashTag: "{}"},
 		Shards: []config.Shard{{Name: "127.0.0.1:7001", Addr: "127.0.0.1:7001", Weight: 1}},
 	}
@@ -93,9 +93,8 @@ func TestAnchorsAndMerges(t *testing.T) {
 }
 
 func TestAnEmptyHashTagTurnsTagsOff(t *testing.T) {
-	r, err := parse(t, minimal+`    ring: {hash_tag: ""}`).Pools["cache"].NewRing()
-	if err != nil || string(r.Tag([]byte("a{b}"))) != "a{b}" {
-		t.Errorf("tags are on: %v", err)
+	if tag := parse(t, minimal+`    ring: {hash_tag: ""}`).Pools["cache"].Ring.HashTag; tag != config.Off {
+		t.Errorf("an empty hash_tag is %q", tag)
 	}
 }
 
@@ -216,4 +215,20 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("resolving again gave %+v, %v", again, err)
 		}
 	})
+}
+
+func TestResolveSharesNothingWithItsSource(t *testing.T) {
+	source := parse(t, minimal+"    pins: [{db: 3, shard: '127.0.0.1:7001'}]\n    sentinel: {addrs: ['127.0.0.1:1']}\netcd: {endpoints: ['127.0.0.1:2']}")
+	resolved, err := source.Resolve()
+	if err != nil {
+		t.Fatal(err)
+	}
+	pool := source.Pools["cache"]
+	*pool.Pins[0].DB, pool.Sentinel.Addrs[0], source.Etcd.Endpoints[0] = 4, "", ""
+	if pool = resolved.Pools["cache"]; *pool.Pins[0].DB != 3 || pool.Sentinel.Addrs[0] == "" || resolved.Etcd.Endpoints[0] == "" {
+		t.Errorf("got %+v", resolved)
+	}
+	if _, err := (*config.Config)(nil).Resolve(); err == nil {
+		t.Error("nil was resolved")
+	}
 }

@@ -30,6 +30,12 @@ func (p Pool) withDefaults() Pool {
 		p.Users[i].Name = cmp.Or(p.Users[i].Name, "default")
 	}
 	p.Pins, p.Allow, p.Shards = slices.Clone(p.Pins), slices.Clone(p.Allow), slices.Clone(p.Shards)
+	p.Sentinel.Addrs = slices.Clone(p.Sentinel.Addrs)
+	for i, pin := range p.Pins {
+		if pin.DB != nil {
+			p.Pins[i].DB = new(*pin.DB)
+		}
+	}
 	for i, name := range p.Allow {
 		p.Allow[i] = commandName(name)
 	}

@@ -21,8 +21,8 @@ type ProcessLimits struct {
 	Memory Size `yaml:"memory"`
 }
 
-// Limits bound what a pool's clients can use.
-type Limits struct {
+// PoolLimits bound what a pool's clients can use.
+type PoolLimits struct {
 	// A client is dropped with more than these of requests not yet answered, of
 	// replies not yet read, and of messages and invalidations not yet read.
 	ClientRequests Size `yaml:"client_requests"`
@@ -38,8 +38,8 @@ func (l ProcessLimits) withDefaults() ProcessLimits {
 	return ProcessLimits{Clients: cmp.Or(l.Clients, 100_000), Memory: cmp.Or(l.Memory, 4<<30)}
 }
 
-func (l Limits) withDefaults() Limits {
-	return Limits{
+func (l PoolLimits) withDefaults() PoolLimits {
+	return PoolLimits{
 		ClientRequests: cmp.Or(l.ClientRequests, 1<<30),
 		ClientReplies:  cmp.Or(l.ClientReplies, 2<<30),
 		ClientMessages: cmp.Or(l.ClientMessages, 32<<20),

@@ -33,6 +33,7 @@ type Etcd struct {
 }
 
 func (e Etcd) withDefaults() Etcd {
+	e.Endpoints = slices.Clone(e.Endpoints)
 	e.Prefix, e.Lease = cmp.Or(e.Prefix, "/ringproxy/"), cmp.Or(e.Lease, 10*time.Second)
 	return e
 }

@@ -19,21 +19,6 @@ type Ring struct {
 	HashTag string `yaml:"hash_tag" empty:"off"`
 }
 
-// NewRing builds the pool's placement. The ring's indexes are into p.Shards.
-func (p Pool) NewRing() (*ring.Ring, error) {
-	p = p.withDefaults()
-	shards := make([]ring.Shard, len(p.Shards))
-	for i, s := range p.Shards {
-		shards[i] = ring.Shard{Name: s.Name, Weight: s.Weight}
-	}
-	if p.Ring.HashTag == Off {
-		p.Ring.HashTag = ""
-	}
-	return ring.New(shards,
-		ring.WithDistribution(p.Ring.Distribution), ring.WithVNodes(p.Ring.VNodes), ring.WithHashTag(p.Ring.HashTag),
-		ring.WithHash(ring.TwemproxyHash(p.Ring.Hash, p.Ring.UnsignedChars)))
-}
-
 func (r Ring) check(found *problems, path string, shards []Shard) {
 	checkChoice(found, path+".distribution", r.Distribution, ring.Consistent, ring.Modula, ring.Ketama, ring.Rendezvous)
 	switch {

@@ -32,7 +32,7 @@ type point struct {
 }
 
 func newCircle(shards []Shard, vnodes int, sum func([]byte) uint64) *circle {
-	total := 0
+	total, span := 0, float64(1<<32)
 	for _, s := range shards {
 		total += vnodes * s.Weight
 	}
@@ -43,7 +43,10 @@ func newCircle(shards []Shard, vnodes int, sum func([]byte) uint64) *circle {
 			points = append(points, point{sum(strconv.AppendInt(label, int64(i), 10)), int32(owner)})
 		}
 	}
-	return circleOf(points, 1<<64, func(a, b int32) int { return strings.Compare(shards[a].Name, shards[b].Name) })
+	if slices.ContainsFunc(points, func(p point) bool { return p.hash > math.MaxUint32 }) {
+		span = 1 << 64
+	}
+	return circleOf(points, span, func(a, b int32) int { return strings.Compare(shards[a].Name, shards[b].Name) })
 }
 
 // circleOf puts equal points in the order of their owners.

@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"testing"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/ringproxy/ringproxy/ring"
 )
 
@@ -21,7 +23,11 @@ func TestTwemproxyHashVectors(t *testing.T) {
 		"jenkins": {1442444624, 3570389582, 3570389582},
 	}
 	for _, name := range ring.TwemproxyHashes() {
-		signed, unsigned := ring.TwemproxyHash(name, false), ring.TwemproxyHash(name, true)
+		signed, err := ring.TwemproxyHash(name, false)
+		unsigned, _ := ring.TwemproxyHash(name, true)
+		if err != nil {
+			t.Fatal(err)
+		}
 		if got := [3]uint64{signed([]byte("apple")), signed([]byte(key)), unsigned([]byte(key))}; got != vectors[name] || signed(nil) != 0 {
 			t.Errorf("%s gives %v, want %v", name, got, vectors[name])
 		}
@@ -62,5 +68,20 @@ func TestRendezvousSuccessorsInheritKeys(t *testing.T) {
 	}
 	if _, err := ring.New([]ring.Shard{{"a", 2}}, option); err == nil {
 		t.Error("a weight was accepted")
+	}
+}
+
+func TestAWrongHashIsAnErrorAndANarrowOneHasTrueShares(t *testing.T) {
+	if _, err := ring.TwemproxyHash("murmurr", false); err == nil {
+		t.Error("a misspelt name was accepted")
+	}
+	if _, err := ring.New(named("a", "b"), ring.WithDistribution(ring.Ketama), ring.WithHash(xxhash.Sum64)); err == nil {
+		t.Error("ketama took a hash of 64 bits")
+	}
+	murmur, _ := ring.TwemproxyHash("murmur", false)
+	for _, share := range build(t, named("a", "b", "c"), ring.WithHash(murmur)).Shares() {
+		if share < 0.3 || share > 0.37 {
+			t.Errorf("a shard of three has the share %v", share)
+		}
 	}
 }

@@ -3,6 +3,7 @@ package ring
 import (
 	"crypto/md5"
 	"encoding/binary"
+	"fmt"
 	"hash/crc32"
 	"maps"
 	"math/bits"
@@ -32,12 +33,12 @@ var twemproxyHashes = map[string]func(key []byte, char widener) uint32{
 func TwemproxyHashes() []string { return slices.Sorted(maps.Keys(twemproxyHashes)) }
 
 // TwemproxyHash returns one of twemproxy's 32-bit hashes, quirks and all, for use
-// with WithHash. It returns nil for a name that twemproxy lacks. Set unsignedChars
-// to match a twemproxy built for ARM, which hashes bytes above 127 differently.
-func TwemproxyHash(name string, unsignedChars bool) func([]byte) uint64 {
+// with WithHash. Set unsignedChars to match a twemproxy built for ARM, which hashes
+// bytes above 127 differently.
+func TwemproxyHash(name string, unsignedChars bool) (func([]byte) uint64, error) {
 	hash, char := twemproxyHashes[name], signed
 	if hash == nil {
-		return nil
+		return nil, fmt.Errorf("ring: twemproxy has no hash %q", name)
 	}
 	if unsignedChars {
 		char = unsigned
@@ -47,7 +48,7 @@ func TwemproxyHash(name string, unsignedChars bool) func([]byte) uint64 {
 			return 0
 		}
 		return uint64(hash(key, char))
-	}
+	}, nil
 }
 
 func fnv(basis, prime uint32, xorFirst bool) func([]byte, widener) uint32 {

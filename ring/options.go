@@ -40,9 +40,9 @@ func WithVNodes(n int) Option { return func(o *options) { o.vnodes = n } }
 // "{}"; the empty string turns tags off.
 func WithHashTag(tag string) Option { return func(o *options) { o.hashTag = tag } }
 
-// WithHash replaces XXH64 for both keys and points. The function must be safe
-// for concurrent use and must not keep or change its argument. Shares assumes
-// that it spreads over all 64 bits, or under Ketama 32.
+// WithHash replaces XXH64 for keys and, except under Ketama, for points. The function
+// must be safe for concurrent use and must not keep or change its argument. Shares
+// assumes that it spreads evenly over 32 bits or over 64. Nil stands for the default.
 func WithHash(hash func([]byte) uint64) Option { return func(o *options) { o.hash = hash } }
 
 type options struct {

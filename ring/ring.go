@@ -17,6 +17,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
 	"slices"
 	"strings"
 
@@ -25,6 +26,9 @@ import (
 
 // ErrEmpty is returned by New when it is given no shards.
 var ErrEmpty = errors.New("ring: no shards")
+
+// sampleKey is what tells one hash from another. It is part of every fingerprint.
+const sampleKey = "ringproxy's fingerprint \xe2\x82\xac"
 
 // A Shard is a named owner of keys. A zero Weight counts as 1.
 type Shard struct {
@@ -69,7 +73,10 @@ func New(shards []Shard, opts ...Option) (*Ring, error) {
 		r.table = newRendezvous(r.shards, r.sum)
 	case Ketama:
 		if r.table = newKetama(r.shards); r.opts.hash == nil {
-			r.opts.hash = TwemproxyHash("fnv1a_64", false)
+			r.opts.hash, _ = TwemproxyHash("fnv1a_64", false) // it is one of them
+		}
+		if r.sum([]byte(sampleKey)) > math.MaxUint32 {
+			return nil, errors.New("ring: ketama needs a hash of 32 bits")
 		}
 	default:
 		return nil, fmt.Errorf("ring: unknown distribution %q", r.opts.distribution)
@@ -176,7 +183,7 @@ func (r *Ring) Shares() []float64 {
 // hash is recognised by its value for one fixed input.
 func (r *Ring) Fingerprint() string {
 	text := fmt.Appendf(nil, "%s %d %q %d", r.opts.distribution, r.opts.pointsPerWeight(),
-		r.opts.hashTag, r.sum([]byte("ringproxy's fingerprint \xe2\x82\xac")))
+		r.opts.hashTag, r.sum([]byte(sampleKey)))
 	byName := func(a, b Shard) int { return strings.Compare(a.Name, b.Name) }
 	for _, s := range slices.SortedFunc(slices.Values(r.shards), byName) {
 		text = fmt.Appendf(text, " %x*%d", s.Name, s.Weight)

@@ -31,7 +31,7 @@ type pin struct {
 
 // newPlacement needs the pool's shards sorted by name, and shards in the same order.
 func newPlacement(pool config.Pool, shards []*Shard) (*placement, error) {
-	r, err := pool.NewRing()
+	r, err := newRing(pool)
 	if err != nil {
 		return nil, err
 	}
@@ -49,6 +49,26 @@ func newPlacement(pool config.Pool, shards []*Shard) (*placement, error) {
 		p.fingerprint = fmt.Sprintf("%016x", xxhash.Sum64(fmt.Appendf(nil, "%s %d %x %d", p.fingerprint, pin.db, pin.prefix, pin.shard)))
 	}
 	return p, nil
+}
+
+// newRing knows nothing of pins.
+func newRing(pool config.Pool) (*ring.Ring, error) {
+	shards := make([]ring.Shard, len(pool.Shards))
+	for i, s := range pool.Shards {
+		shards[i] = ring.Shard{Name: s.Name, Weight: s.Weight}
+	}
+	cfg := pool.Ring
+	if cfg.HashTag == config.Off {
+		cfg.HashTag = ""
+	}
+	var hash func([]byte) uint64
+	if cfg.Hash != "" && cfg.Hash != "xxh64" {
+		var err error
+		if hash, err = ring.TwemproxyHash(cfg.Hash, cfg.UnsignedChars); err != nil {
+			return nil, err
+		}
+	}
+	return ring.New(shards, ring.WithDistribution(cfg.Distribution), ring.WithVNodes(cfg.VNodes), ring.WithHashTag(cfg.HashTag), ring.WithHash(hash))
 }
 
 // rank orders pins by precedence: whole databases, then longer prefixes, then
