@@ -56,10 +56,12 @@ type Proxy struct {
 }
 
 // An Option changes how New sets up a proxy.
-type Option func(*Proxy)
+type Option func(*options)
 
-// WithLogger sets where the proxy logs. The default is slog.Default.
-func WithLogger(log *slog.Logger) Option { return func(p *Proxy) { p.log = log } }
+type options struct{ log *slog.Logger }
+
+// WithLogger sets where the proxy logs. The default, also for nil, is slog.Default.
+func WithLogger(log *slog.Logger) Option { return func(o *options) { o.log = log } }
 
 // New checks the configuration and binds its addresses. It contacts no shard. The
 // caller must call Shutdown, whether or not it calls Serve.
@@ -68,13 +70,13 @@ func New(cfg *config.Config, opts ...Option) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{log: slog.Default(), budget: relay.NewBudget(), changing: make(lock, 1), finished: make(chan struct{})}
+	var o options
 	for _, apply := range opts {
-		apply(p)
+		apply(&o)
 	}
-	p.log = logs.Limit(p.log)
+	p := &Proxy{log: logs.Limit(cmp.Or(o.log, slog.Default())), budget: relay.NewBudget(), changing: make(lock, 1), finished: make(chan struct{})}
 	p.running, p.stop = context.WithCancel(context.Background())
-	p.setup.Store(&setup{config: &config.Config{Workers: cfg.Workers, ReusePort: cfg.ReusePort, Etcd: cfg.Etcd}})
+	p.setup.Store(&setup{config: &config.Config{Workers: cfg.Workers, ReusePort: cfg.ReusePort, Etcd: cfg.Etcd, Shutdown: config.Shutdown{Timeout: cfg.Shutdown.Timeout}}})
 	if err = p.startLoops(cfg.Workers); err == nil && len(cfg.Etcd.Endpoints) > 0 {
 		if p.etcd, err = fleet.Connect(cfg.Etcd); err != nil {
 			err = fmt.Errorf("etcd: %w", err)
@@ -146,15 +148,18 @@ func (p *Proxy) Serve() error {
 }
 
 // Shutdown turns /readyz false, waits for the configured delay, stops accepting,
-// answers the requests that have been read and releases everything. If ctx ends
-// first, it drops the remaining clients and returns ctx's error.
+// answers the requests that have been read and releases everything. If ctx ends or
+// the configured timeout passes first, it drops the remaining clients and returns an error.
 func (p *Proxy) Shutdown(ctx context.Context) error {
 	if p.stopping.Swap(true) {
 		<-p.finished
 		return nil
 	}
 	defer close(p.finished)
-	pause.For(ctx, p.setup.Load().config.Shutdown.Delay)
+	limits := p.setup.Load().config.Shutdown
+	pause.For(ctx, limits.Delay)
+	ctx, cancel := context.WithTimeout(ctx, limits.Timeout)
+	defer cancel()
 
 	p.stop()
 	p.changing.Lock()

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -45,21 +46,25 @@ func (r *runner) run() error {
 	// A reload can wait for a silent shard, which a signal to stop must not.
 	hangups := pause.NewSignal()
 	go r.reloadWhenAsked(p, hangups)
-	go func() {
+	var stopping sync.WaitGroup
+	stopping.Go(func() {
 		for <-r.signals == syscall.SIGHUP && r.load != nil {
 			hangups.Send()
 		}
 		close(hangups)
 		r.shutDown(p)
-	}()
-	return p.Serve()
+	})
+	if err := p.Serve(); err != nil {
+		return err
+	}
+	stopping.Wait()
+	return nil
 }
 
 // shutDown is cut short by a second signal.
 func (r *runner) shutDown(p *proxy.Proxy) {
 	r.log.Info("shutting down")
-	limits := r.latest.Load().Shutdown
-	ctx, cancel := context.WithTimeout(context.Background(), limits.Delay+limits.Timeout)
+	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	go func() {
 		for sig := syscall.SIGHUP; sig == syscall.SIGHUP; {
@@ -67,7 +72,7 @@ func (r *runner) shutDown(p *proxy.Proxy) {
 		}
 		cancel()
 	}()
-	warn := context.AfterFunc(ctx, func() { r.log.Warn("dropping the clients whose requests are not answered yet") })
-	_ = p.Shutdown(ctx) // its one error has just been logged
-	warn()
+	if p.Shutdown(ctx) != nil {
+		r.log.Warn("the shutdown was cut short; any clients with unanswered requests were dropped")
+	}
 }
