@@ -96,6 +96,10 @@ func TestCommandLineOutputsAndExitStatuses(t *testing.T) {
 		{args: "-c " + bad, status: 1, stderr: bad + ":3: "},
 		{args: "check -c nowhere.yaml", status: 1, stderr: "nowhere.yaml"},
 		{args: "check", status: 2, stderr: "--config"},
+		{args: "locate -c " + good + " --db -1 k", status: 2, stderr: "--db must be at least 0"},
+		{args: "convert", status: 2, stderr: "give twemproxy's file"},
+		{args: "completion bash", stdout: "# bash completion"},
+		{args: "completion nope", status: 2, stderr: "nope"},
 		{args: "--nope", status: 2, stderr: "unknown flag"},
 		{args: "dmeo", status: 2, stderr: "demo"},
 		{args: "--listen 127.0.0.1:1", status: 2, stderr: "nothing to serve"},
@@ -110,4 +114,11 @@ func TestCommandLineOutputsAndExitStatuses(t *testing.T) {
 			t.Errorf("ringproxy %s: status %d\nstdout: %s\nstderr: %s", tc.args, status, stdout, stderr)
 		}
 	}
+}
+
+func TestTheVariableDoesNotOpenAnAdminPortThatTheFileCloses(t *testing.T) {
+	addr, busy := testenv.FreeAddr(t), scriptedShard(t, replying(nil))
+	file := writeFile(t, strings.Replace(configText([]string{busy}, "listen: "+addr), "admin: {listen: '127.0.0.1:0'}", "admin: {listen: off}", 1))
+	startBinary(t, ringproxy(t, "RINGPROXY_ADMIN="+busy, "-c", file), addr)
+	testenv.Dial(t, addr).Want("PING", "+PONG")
 }

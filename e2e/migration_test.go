@@ -334,3 +334,16 @@ func TestTheShardsMarkAndFingerprintsStayAsTheyAre(t *testing.T) {
 	startAt(t, two, memcached, migrateFrom(two[:1], crawling)).awaitMetric(1, "migration_phase", `phase="moving"`)
 	equal(t, "the mark on memcached", exchange(t, two[1], "mg ringproxy:migration:marker v"), "VA 33|ca5460bf7e0004dd>8fcb89c07aeaa705")
 }
+
+func TestStatusWaitsForAFileThatIsWatchedToBeNoticed(t *testing.T) {
+	two := addrsOf(startShards(t, 2))
+	n := startNode(t, two[:1])
+	n.Kill()
+	n.Process = startBinary(t, ringproxy(t, "-c", n.file, "--admin", n.admin, "--watch"), n.admin)
+	n.dial().Want("SET "+keysThatMove(t, two, 1)[0]+" v", "+OK")
+	n.write(two, migrateFrom(two[:1]))
+	status, out, _ := runBinary(t, "", "status", "--wait", "--admin", n.admin)
+	equal(t, "exit status", status, 0)
+	contains(t, out, "migrate_from can go")
+	testenv.Dial(t, two[1]).Want("DBSIZE", ":1")
+}

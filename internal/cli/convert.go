@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"os"
 
@@ -13,7 +14,12 @@ func convertCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "convert nutcracker.yml",
 		Short: "Print a twemproxy file as ringproxy's, with every key where it is",
-		Args:  cobra.ExactArgs(1),
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) != 1 {
+				return errors.New("give twemproxy's file, as in: ringproxy convert nutcracker.yml")
+			}
+			return nil
+		},
 		RunE: func(cmd *cobra.Command, args []string) error {
 			data, err := os.ReadFile(args[0])
 			if err != nil {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -24,6 +25,9 @@ func locateCommand() *cobra.Command {
 		Short: "Print the shard that owns each key",
 		Long:  "Print each key, a tab and the shard that owns it. With no keys given, read one from each line of stdin.",
 		RunE: func(cmd *cobra.Command, keys []string) error {
+			if db < 0 {
+				return errors.New("--db must be at least 0")
+			}
 			cfg, err := file.load()
 			if err != nil {
 				return err

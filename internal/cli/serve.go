@@ -90,7 +90,10 @@ func (f *serveFlags) configure(cmd *cobra.Command) (*config.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg.Admin.Listen = cmp.Or(f.admin, cfg.Admin.Listen)
+	// The container image sets the variable, which must not open a port that the file closes.
+	if given("admin") || cfg.Admin.Listen != config.Off {
+		cfg.Admin.Listen = cmp.Or(f.admin, cfg.Admin.Listen)
+	}
 	return resolveFlags(cfg)
 }
 

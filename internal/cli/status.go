@@ -19,7 +19,11 @@ import (
 	"github.com/ringproxy/ringproxy/internal/metrics"
 )
 
-const statusPoll = 250 * time.Millisecond
+const (
+	statusPoll = 250 * time.Millisecond
+	// noticeTime outlasts the two looks that a proxy with --watch takes at a new file.
+	noticeTime = 3 * watchInterval
+)
 
 func statusCommand() *cobra.Command {
 	var addr string
@@ -80,9 +84,9 @@ func awaitMigrations(ctx context.Context, addr string, status admin.Status, w io
 			defer func() { _, _ = fmt.Fprintf(w, format, "") }()
 		}
 	}
-	for shown := (time.Time{}); err == nil; status, err = fetchStatus(ctx, addr) {
+	for began, shown := time.Now(), (time.Time{}); err == nil; status, err = fetchStatus(ctx, addr) {
 		lines := unfinished(status)
-		if lines == nil && !status.Reloading {
+		if lines == nil && !status.Reloading && time.Since(began) > noticeTime {
 			return status, checkFinished(status)
 		}
 		if time.Since(shown) >= every && lines != nil {

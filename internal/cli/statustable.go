@@ -98,7 +98,7 @@ func describeMigration(m *metrics.Migration) string {
 	case m.Problem != "":
 		return bar + "  paused: " + m.Problem
 	case m.Phase == metrics.Waiting:
-		return "waiting until every proxy has had the plan for one lease"
+		return "waiting to start; a fleet does once every proxy has had the plan for one lease"
 	}
 	return fmt.Sprintf("%s  %d keys moved, %.0f a second, %v left", bar, m.Moved, m.KeysPerSecond, time.Duration(m.SecondsLeft+0.5)*time.Second)
 }

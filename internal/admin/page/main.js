@@ -21,7 +21,7 @@ async function ask(path) {
 function describeMigration(m) {
   if (m.phase === 'done') return 'Every key has moved; migrate_from can go.';
   if (m.problem) return `Paused: ${m.problem}`;
-  if (m.phase === 'waiting') return 'Waiting until every proxy has had the plan for one lease.';
+  if (m.phase === 'waiting') return 'Waiting to start; a fleet does once every proxy has had the plan for one lease.';
   return `${percent(m.keys_scanned / (m.keys_total || 1))} · ${plural(m.keys_moved, 'key')} moved · ` +
     `${count(m.keys_per_second)} a second · ${duration(m.seconds_left)} left`;
 }
