@@ -88,9 +88,11 @@ func (r *request) newChange(kind subKind, adds bool) *change {
 // Nothing can be published at those meanwhile.
 func (r *request) subscribe(kind subKind) {
 	c := r.newChange(kind, true)
-	for shard := 0; len(c.sub.changes) == 1 && shard < len(c.answers); shard++ {
-		if _, failure := c.sub.link(shard); failure != nil {
-			c.note(shard, failure.Reply, failure)
+	if len(c.sub.changes) == 1 { // one that follows others takes no new link
+		for shard := range c.sub.links {
+			if _, failure := c.sub.link(shard); failure != nil {
+				c.note(shard, failure.Reply, failure)
+			}
 		}
 	}
 	c.send()
@@ -113,6 +115,7 @@ func (c *change) verb() string {
 
 // send gives each name a command of its own, so that each command has one reply.
 func (c *change) send() {
+	// The changes include this one, so a subscription skips no name.
 	mayAdd := slices.ContainsFunc(c.sub.changes, func(other *change) bool { return other.adds && other.kind == c.kind })
 	for _, name := range c.names {
 		if _, stands := c.sub.names[c.kind][name]; !stands && !mayAdd {

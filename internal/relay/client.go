@@ -91,8 +91,7 @@ func (c *Client) Push(frame []byte) {
 		return
 	}
 	// Pushes cannot be made to wait, so they have a limit of their own.
-	_, backlog := c.Backlog()
-	switch c.pushed = min(c.pushed, backlog) + len(frame); {
+	switch c.pushed = c.untakenPushes() + len(frame); {
 	case int64(c.pushed) > int64(c.Layout.Config.Limits.ClientMessages):
 		c.Drop(metrics.MessageLimit)
 	case c.oldest == nil || c.oldest.open:
@@ -178,8 +177,7 @@ func (c *Client) Received(in []byte) int {
 // Wrote implements loop.Handler.
 func (c *Client) Wrote(int) {
 	if c.pushed > 0 {
-		_, backlog := c.Backlog()
-		c.pushed = min(c.pushed, backlog)
+		c.pushed = c.untakenPushes()
 	}
 	c.review()
 }

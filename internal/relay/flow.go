@@ -36,6 +36,12 @@ func (c *Client) Backlog() (requests, replies int) {
 	return c.unused + c.ignored + c.dispatched + c.kept, c.incoming + c.parked + c.conn.Unsent()
 }
 
+// untakenPushes is the most bytes of pushes that the client can have left to take.
+func (c *Client) untakenPushes() int {
+	_, backlog := c.Backlog()
+	return min(c.pushed, backlog)
+}
+
 // Ready reports whether another request may be dispatched. If not, the session
 // is asked to Serve again when one may.
 func (c *Client) Ready() bool {

@@ -13,7 +13,8 @@ import (
 const (
 	// settleIn is how many reads a client has before it tries to leave, or tries again.
 	settleIn = 16
-	// maxHomeTries outlasts a reply that is unsent, or a scrape, but not a reload.
+	// maxHomeTries is in turns of the loop. A reply that is unsent takes one; a client that
+	// is pinned for longer, by a scrape or a reload, stays where it is.
 	maxHomeTries = 32
 )
 
