@@ -5,7 +5,19 @@ SYSTEMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 FUZZTIME ?= 30s
 SOAK ?= 10m
 SEED ?= 1
+SEEDS ?= 20000
+# The commit that make test-upgrade upgrades from.
+RELEASED ?= 0f5a9ab
+# The conda-forge package that make test-newer runs on.
+NEWER ?= redis-server=7.4
+NEWER_DIR := $(CURDIR)/bin/$(subst =,-,$(NEWER))
+LINTER_VERSION := 2.12.2
+LINTER_DIR := bin/golangci-lint-$(LINTER_VERSION)
+LINTER := $(LINTER_DIR)/bin/golangci-lint
 export PATH := $(PATH):/usr/sbin
+# Only the race detector needs cgo. Without it elsewhere, the other builds share the compiler's cache.
+export CGO_ENABLED := 0
+RACE := CGO_ENABLED=1 TEST_REQUIRE_SERVERS=1 go test -race
 
 REDIS := redis-server:redis-server redis-cli:redis-tools
 MEMCACHED := memcached:memcached
@@ -15,11 +27,12 @@ CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHO
 	$(PYTHON)/pymemcache:python3-pymemcache $(PYTHON)/pylibmc:python3-pylibmc \
 	/usr/share/doc/ruby-dalli:ruby-dalli prometheus-redis-exporter:prometheus-redis-exporter
 
-.PHONY: build dist test test-dist soak compat lint cross bench pgo fuzz
+.PHONY: build dist test test-servers test-epoll test-portable test-arithmetic test-restless test-newer newer-server test-dist \
+	test-released renew-released test-upgrade simulate soak compat compat-clients lint cross bench pgo fuzz
 
 # A static binary.
 build:
-	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o $(OUT) .
+	go build -trimpath -ldflags '$(LDFLAGS)' -o $(OUT) .
 
 # Archives, .deb packages and checksums, in dist/.
 dist: bin/nfpm
@@ -37,38 +50,91 @@ test-dist:
 # The end-to-end tests in which the driver plays a part.
 SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|BulkLoad|LargeValues|Socket|TLS|Whole|Descriptors|DoesNotRead
 
-# Every test, with the race detector, and those on the other drivers too.
-test:
+# Every test.
+test: test-servers
+	$(RACE) -pgo off -parallel 4 -timeout 15m $$(go list ./... | grep -v bench/spread)
+	$(MAKE) -j 2 test-epoll test-portable test-arithmetic test-restless RUN='^TestChaos|ChangesWorker'
+
+test-servers:
 	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
 		nutcracker:nutcracker prometheus:prometheus promtool:prometheus etcd:etcd-server \
 		chromium:chromium chromedriver:chromium-driver
-	TEST_REQUIRE_SERVERS=1 go test -pgo off -race ./...
-	for driver in epoll portable; do \
-		TEST_REQUIRE_SERVERS=1 RINGPROXY_DRIVER=$$driver go test -race -short -run '$(SOCKET_TESTS)' ./e2e || exit; \
+
+test-epoll test-portable:
+	RINGPROXY_DRIVER=$(@:test-%=%) $(RACE) -parallel 4 -short -run '$(SOCKET_TESTS)' -skip 'Resharding|Migration|AFull' ./e2e
+
+# These go without the race detector, which only slows them.
+test-arithmetic:
+	go test -pgo off ./bench/spread
+	go test -pgo off ./internal/simulation -run 'NoWriteIsLost|Replays' -seeds 300
+
+# The end-to-end tests, or those that RUN names, with clients changing worker all the time.
+test-restless:
+	TEST_RESTLESS=1 $(RACE) -overlay e2e/testdata/restless.json -run '$(RUN)' ./e2e
+
+# The tests whose outcome depends on the server's version.
+test-newer: newer-server
+	PATH='$(NEWER_DIR)/bin':"$$PATH" TEST_REQUIRE_SERVERS=1 go test -pgo off -count 1 -parallel 4 \
+		-run 'Wait|Newer|OwnCommands|NeedsOnly|BehindAnAddress|Interrupts|FullShard' ./e2e
+
+newer-server:
+	@[ -x '$(NEWER_DIR)/bin/redis-server' ] || micromamba create -y -q -p '$(NEWER_DIR)' -c conda-forge '$(NEWER)' >/dev/null
+
+# Nothing that released/testdata lists may go or change.
+test-released: bin/apidiff
+	TEST_APIDIFF='$(CURDIR)/$<' go test -count 1 ./released
+
+# At a release: lists what this tree offers, if that is all that the last one did.
+renew-released: test-released
+	TEST_APIDIFF='$(CURDIR)/bin/apidiff' go test -count 1 ./released -renew
+
+bin/apidiff: tools/go.mod
+	go build -C tools -o ../$@ golang.org/x/exp/cmd/apidiff
+
+# Migrations that the released binary and this one share. It needs git's history.
+test-upgrade: bin/ringproxy-$(RELEASED)
+	@scripts/install-servers $(REDIS) $(MEMCACHED) etcd:etcd-server
+	TEST_REQUIRE_SERVERS=1 TEST_OLD_BINARY='$(CURDIR)/$<' go test -count 1 -run '^TestUpgrade' ./e2e
+
+bin/ringproxy-$(RELEASED):
+	source=$$(mktemp -d) && trap 'rm -rf "$$source"' EXIT && \
+		git archive -o "$$source/tree.tar" '$(RELEASED)' && tar -C "$$source" -xf "$$source/tree.tar" && \
+		go build -C "$$source" -pgo off -buildvcs=false \
+			-ldflags '-X github.com/ringproxy/ringproxy/internal/version.stamp=$(RELEASED)' -o '$(CURDIR)/$@' .
+
+# The simulation of resharding for SEEDS seeds, and then without each of its rules.
+simulate:
+	go test -pgo off -count 1 -timeout 0 -v ./internal/simulation -run 'NoWriteIsLost|FailsWithout' -seed $(SEED) -seeds $(SEEDS) -without-rules 20000
+
+# The chaos tests, of resharding and then of serving, each for SOAK.
+soak:
+	@scripts/install-servers $(REDIS) $(MEMCACHED) gcc:gcc etcd:etcd-server
+	for test in TestReshardingChaos TestChaos; do \
+		$(RACE) -overlay e2e/testdata/restless.json -count 1 -timeout 0 -v -run $$test ./e2e \
+			-chaos $(SOAK) -chaos-seed $(SEED) || exit; \
 	done
 
-# The chaos test, for SOAK.
-soak:
-	@scripts/install-servers $(REDIS) $(MEMCACHED) gcc:gcc
-	TEST_REQUIRE_SERVERS=1 go test -race -count 1 -timeout 0 -v -run Chaos ./e2e -chaos $(SOAK) -chaos-seed $(SEED)
-
 # Real clients and frameworks through the proxy.
-compat:
-	@scripts/install-servers $(REDIS) $(MEMCACHED) $(CLIENTS)
+compat: compat-clients
 	cd compat/node && npm ci --ignore-scripts --omit=optional --no-audit --no-fund
 	TEST_REQUIRE_SERVERS=1 go test -tags compat -count 1 -v ./compat
 
-lint: bin/golangci-lint
-	go vet -pgo off -tags compat ./...
-	GOFLAGS="$$(go env GOFLAGS) -pgo=off" bin/golangci-lint run
+compat-clients:
+	@scripts/install-servers $(REDIS) $(MEMCACHED) $(CLIENTS)
 
-bin/golangci-lint: tools/go.mod
-	go build -C tools -o ../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+lint: $(LINTER)
+	go vet -pgo off -tags compat ./...
+	GOFLAGS="$$(go env GOFLAGS) -pgo=off" $(LINTER) run
+
+# Compiling it takes minutes, so conda-forge's build comes first.
+$(LINTER):
+	micromamba create -y -q -p '$(CURDIR)/$(LINTER_DIR)' -c conda-forge golangci-lint=$(LINTER_VERSION) >/dev/null || \
+		GOBIN='$(CURDIR)/$(@D)' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINTER_VERSION)
 
 # Compiles for the other supported systems.
 cross:
 	for system in linux/arm64 darwin/arm64 darwin/amd64 windows/amd64; do \
-		CGO_ENABLED=0 GOOS=$${system%/*} GOARCH=$${system#*/} go build -pgo off -o /dev/null . || exit; \
+		GOOS=$${system%/*} GOARCH=$${system#*/} go build -pgo off -o /dev/null . || exit; \
 	done
 
 # Options go in BENCH; see go run ./bench -h.

@@ -22,6 +22,9 @@ pools:
     # A shard that owes replies and makes no progress for this long has failed.
     timeout: 5s
 
+    # How often to look whether a shard's address has failed over to another server.
+    address_check: 500ms
+
     # Changing anything under ring remaps keys.
     ring:
       distribution: ring
@@ -70,4 +73,5 @@ pools:
     # Who may log in; see docs/security.md, also for TLS.
     # users:
     #   - {name: default, password: "${APP_PASSWORD}"}
+    #   - {name: jobs, passwords: ["${OLD_PASSWORD}", "${NEW_PASSWORD}"]}
     #   - {name: reports, password_file: reports.txt, read_only: true}

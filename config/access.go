@@ -20,6 +20,19 @@ type User struct {
 	// PasswordFile is read by Resolve into Password, without its last line end.
 	PasswordFile string `yaml:"password_file" path:"true"`
 	ReadOnly     bool   `yaml:"read_only"`
+	// Passwords are further ones that the user may give. The pointer keeps a User comparable.
+	Passwords *[]string `yaml:"passwords"`
+}
+
+// AllPasswords lists those that a resolved user may give.
+func (u User) AllPasswords() (all []string) {
+	if u.Password != "" {
+		all = append(all, u.Password)
+	}
+	if u.Passwords != nil {
+		all = append(all, *u.Passwords...)
+	}
+	return all
 }
 
 // ServerTLS makes a pool's clients connect with TLS. The files are PEM.
@@ -62,8 +75,11 @@ func (p Pool) checkAccess(found *problems, path string) {
 		u, at := &p.Users[i], fmt.Sprintf("%s.users[%d]", path, i)
 		checkName(found, at+".name", u.Name)
 		readPassword(found, at, u.PasswordFile, &u.Password)
-		if u.Password == "" && u.PasswordFile == "" {
-			found.add(at, "has no password; give password or password_file")
+		if len(u.AllPasswords()) == 0 && u.PasswordFile == "" {
+			found.add(at, "has no password; give password, passwords or password_file")
+		}
+		if slices.Contains(u.AllPasswords(), "") {
+			found.add(at+".passwords", "has an empty password; remove it, or put quotes round one such as null or ~")
 		}
 		if slices.ContainsFunc(p.Users[:i], func(other User) bool { return other.Name == u.Name }) {
 			found.add(at, "duplicate user %q; remove one", u.Name)

@@ -89,6 +89,9 @@ func (p Pool) check(found *problems, path string) {
 	if p.Timeout < time.Millisecond {
 		found.add(path+".timeout", "must be at least 1ms")
 	}
+	if p.AddressCheck < 100*time.Millisecond {
+		found.add(path+".address_check", "must be at least 100ms")
+	}
 	checkChoice(found, path+".hot_keys", p.HotKeys, Show, Hide, Off)
 	if p.Slowlog.Length < 1 || p.Slowlog.Length > maxSlowlog {
 		found.add(path+".slowlog.length", "must be from 1 to %d", maxSlowlog)
@@ -107,7 +110,8 @@ func (p Pool) checkMemcached(found *problems, path string) {
 		used bool
 	}{
 		{"users", len(p.Users) > 0}, {"allow", len(p.Allow) > 0}, {"db", p.DB != 0}, {"cross_shard", p.CrossShard != Refuse},
-		{"slowlog", p.Slowlog != defaultSlowlog}, {"sentinel", len(p.Sentinel.Addrs) > 0}, {"pins", slices.ContainsFunc(p.Pins, func(pin Pin) bool { return pin.DB != nil })},
+		{"slowlog", p.Slowlog != defaultSlowlog}, {"sentinel", len(p.Sentinel.Addrs) > 0}, {"address_check", p.AddressCheck != defaultAddressCheck},
+		{"pins", slices.ContainsFunc(p.Pins, func(pin Pin) bool { return pin.DB != nil })},
 	} {
 		if setting.used && setting.key == "pins" {
 			found.add(path+".pins", "a pin's db "+redisOnly)
@@ -116,7 +120,7 @@ func (p Pool) checkMemcached(found *problems, path string) {
 		}
 	}
 	for i, s := range p.Shards {
-		if strings.HasPrefix(s.Addr, "redis") && strings.Contains(s.Addr, "://") || strings.Contains(s.Addr, "@") || s.User+s.Password+s.PasswordFile != "" {
+		if strings.HasPrefix(s.Addr, "redis") && strings.Contains(s.Addr, "://") || strings.Contains(s.Addr, "@") && !strings.HasPrefix(s.Addr, "/") || s.User+s.Password+s.PasswordFile != "" {
 			found.add(fmt.Sprintf("%s.shards[%d]", path, i), "a memcached shard is host:port or a socket's path, with no password; for TLS add tls: true")
 		}
 	}

@@ -108,6 +108,9 @@ type Pool struct {
 	ShardTLS ClientTLS `yaml:"shard_tls"`
 
 	Sentinel Sentinel `yaml:"sentinel"`
+	// AddressCheck is how often each Redis shard's address is dialled afresh, to see whether it
+	// leads to another server.
+	AddressCheck time.Duration `yaml:"address_check"`
 	// EjectAfter, for caches only, sends a shard's keys to their successors once it
 	// has been down for this long. It is flushed when it returns.
 	EjectAfter time.Duration `yaml:"eject_after" zero:"true"`

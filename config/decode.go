@@ -26,7 +26,7 @@ const maxNodes = 200_000
 type decoder struct {
 	found   *problems
 	nodes   int
-	literal bool // ${NAME} is just text
+	literal bool // ${NAME} and null are just text
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
@@ -46,7 +46,7 @@ func (d *decoder) follow(n *yaml.Node) *yaml.Node {
 }
 
 func (d *decoder) decode(n *yaml.Node, v reflect.Value, path string, tag reflect.StructTag) {
-	if n = d.follow(n); n == nil || isNull(n) {
+	if n = d.follow(n); n == nil || isNull(n) && (!d.literal || v.Kind() != reflect.String) {
 		return
 	}
 	switch v.Kind() {

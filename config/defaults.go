@@ -8,7 +8,10 @@ import (
 	"github.com/ringproxy/ringproxy/ring"
 )
 
-const defaultTimeout = 5 * time.Second
+const (
+	defaultTimeout      = 5 * time.Second
+	defaultAddressCheck = 500 * time.Millisecond
+)
 
 var defaultSlowlog = Slowlog{After: 10 * time.Millisecond, Length: 128}
 
@@ -16,6 +19,7 @@ func (p Pool) withDefaults() Pool {
 	p.MigrateFrom = p.migrateFromWithDefaults()
 	p.Protocol = cmp.Or(p.Protocol, Redis)
 	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
+	p.AddressCheck = cmp.Or(p.AddressCheck, defaultAddressCheck)
 	p.CrossShard = cmp.Or(p.CrossShard, Refuse)
 	p.HotKeys = cmp.Or(p.HotKeys, Show)
 	p.Slowlog = Slowlog{cmp.Or(p.Slowlog.After, defaultSlowlog.After), cmp.Or(p.Slowlog.Length, defaultSlowlog.Length)}
@@ -28,6 +32,9 @@ func (p Pool) withDefaults() Pool {
 	p.Limits, p.Users = p.Limits.withDefaults(), slices.Clone(p.Users)
 	for i := range p.Users {
 		p.Users[i].Name = cmp.Or(p.Users[i].Name, "default")
+		if list := p.Users[i].Passwords; list != nil {
+			p.Users[i].Passwords = new(slices.Clone(*list))
+		}
 	}
 	p.Pins, p.Allow, p.Shards = slices.Clone(p.Pins), slices.Clone(p.Allow), slices.Clone(p.Shards)
 	p.Sentinel.Addrs = slices.Clone(p.Sentinel.Addrs)

@@ -31,9 +31,20 @@ func Load(path string) (*Config, error) {
 // values from the environment, fills in the defaults and checks it. The error has
 // a line for each problem, starting with file and the line number.
 func Parse(file string, data []byte) (*Config, error) {
-	found := &problems{file: file, lines: map[string]int{}}
+	var c *Config
+	err := readPasted(file, toUTF8(data), func(text []byte) (err error) {
+		c, err = parse(&problems{file: file, lines: map[string]int{}}, text)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func parse(found *problems, text []byte) (*Config, error) {
 	var c Config
-	if root := parseYAML(toUTF8(data), found); root != nil {
+	if root := parseYAML(text, found); root != nil {
 		(&decoder{found: found}).decode(root, reflect.ValueOf(&c).Elem(), "", "")
 	}
 	// A mistyped key would otherwise be reported again as a missing one.
@@ -90,7 +101,6 @@ func parseYAML(text []byte, found *problems) *yaml.Node {
 var (
 	syntaxPrefix = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
 	bareVariable = regexp.MustCompile(`^[^#]*[\[{,][^"'#]*\$\{`)
-	oddSpace     = regexp.MustCompile(`^[^#]*\x{a0}`)
 	tabIndent    = regexp.MustCompile(`^ *\t\s*[^\s#]`)
 )
 
@@ -112,8 +122,6 @@ func explainSyntax(err error, lines []string) (line int, text string) {
 		switch {
 		case tabIndent.MatchString(lines[i]):
 			return i + 1, "not valid YAML: this line is indented with a tab; use spaces"
-		case oddSpace.MatchString(lines[i]):
-			return i + 1, "not valid YAML: this line has a no-break space; retype it as a plain one"
 		case bareVariable.MatchString(lines[i]):
 			return i + 1, "not valid YAML: inside [ ] or { }, put quotes round a value that has ${NAME} in it"
 		}

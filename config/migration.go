@@ -88,13 +88,14 @@ func (p Pool) checkMigration(found *problems, pool string) {
 	if p.EjectAfter > 0 {
 		found.add(pool+".eject_after", "cannot be used while keys move; take it out until migrate_from has gone")
 	}
+	oldNames, names := mainNames(earlier.Shards), mainNames(p.Shards)
 	for i := range earlier.Shards {
 		old, at := &earlier.Shards[i], fmt.Sprintf("%s.shards[%d]", path, i)
 		readPassword(found, at, old.PasswordFile, &old.Password)
 		server, _ := old.server()
 		if i := slices.IndexFunc(p.Shards, func(s Shard) bool {
 			other, _ := s.server()
-			return (s.Name == old.Name) != (other == server)
+			return s.Name == names[other] && old.Name == oldNames[server] && (s.Name == old.Name) != (other == server)
 		}); i >= 0 {
 			found.add(at, "and the shard at %s must have both the same name and the same server, or neither",
 				found.place(fmt.Sprintf("%s.shards[%d]", pool, i)))

@@ -14,6 +14,8 @@ type problems struct {
 	file  string
 	lines map[string]int // of each path in the file
 	list  []problem
+	// origins has, for a text that was made from the file, the file's line for each of its own.
+	origins []int
 }
 
 type problem struct {
@@ -29,7 +31,16 @@ func (p *problems) add(path, format string, args ...any) {
 	p.addAt(p.line(path), text)
 }
 
-func (p *problems) addAt(line int, text string) { p.list = append(p.list, problem{line, text}) }
+func (p *problems) addAt(line int, text string) {
+	p.list = append(p.list, problem{p.origin(line), text})
+}
+
+func (p *problems) origin(line int) int {
+	if p.origins == nil {
+		return line
+	}
+	return p.origins[min(line, len(p.origins))-1]
+}
 
 // line finds a setting, or the nearest one around it if it is missing.
 func (p *problems) line(path string) int {
@@ -44,7 +55,7 @@ func (p *problems) place(path string) string {
 	if p.file == "" {
 		return path
 	}
-	return fmt.Sprint("line ", p.line(path))
+	return fmt.Sprint("line ", p.origin(p.line(path)))
 }
 
 func (p *problems) err() error {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"github.com/ringproxy/ringproxy/ring"
@@ -17,6 +18,11 @@ type Ring struct {
 	UnsignedChars bool `yaml:"unsigned_chars"`
 	// HashTag is the two bytes that enclose the hashed part of a key, or Off.
 	HashTag string `yaml:"hash_tag" empty:"off"`
+}
+
+// takesAliases reports whether a server may stand on the ring under several names, as in twemproxy.
+func (r Ring) takesAliases() bool {
+	return r.Distribution == ring.Ketama || r.Distribution == ring.Modula
 }
 
 func (r Ring) check(found *problems, path string, shards []Shard) {
@@ -45,7 +51,11 @@ func (r Ring) check(found *problems, path string, shards []Shard) {
 	if r.Distribution == ring.Consistent {
 		points *= float64(r.VNodes)
 	}
-	if points > ring.MaxPoints {
+	if r.Distribution == ring.Ketama { // whose weights only share out a fixed number of points
+		if points > math.MaxUint32 {
+			found.add(path, "the weights add up to more than %d; lower them", uint32(math.MaxUint32))
+		}
+	} else if points > ring.MaxPoints {
 		found.add(path+".vnodes", "the ring would have %.0f points and the limit is %d; lower the weights or vnodes", points, ring.MaxPoints)
 	}
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -50,6 +51,21 @@ func (s Shard) server() (string, error) {
 	return e.Address, err
 }
 
+func (s Shard) logsInLike(other Shard) bool {
+	s.Name, s.Weight = other.Name, other.Weight
+	return s == other
+}
+
+// mainNames gives each server's name: the lowest, if it has several.
+func mainNames(shards []Shard) map[string]string {
+	names := map[string]string{}
+	for _, s := range shards {
+		server, _ := s.server()
+		names[server] = min(cmp.Or(names[server], s.Name), s.Name)
+	}
+	return names
+}
+
 func (p Pool) checkShards(found *problems, pool string) {
 	path := pool + ".shards"
 	if len(p.Shards) == 0 {
@@ -58,7 +74,7 @@ func (p Pool) checkShards(found *problems, pool string) {
 	if len(p.Shards) > maxShards {
 		found.add(path, "has %d shards and the limit is %d", len(p.Shards), maxShards)
 	}
-	names, servers := map[string]string{}, map[string]string{}
+	names, servers, first := map[string]string{}, map[string]string{}, map[string]Shard{}
 	for i, s := range p.Shards {
 		at := fmt.Sprintf("%s[%d]", path, i)
 		if s.Weight < 1 {
@@ -74,13 +90,15 @@ func (p Pool) checkShards(found *problems, pool string) {
 			found.add(at+".master", "needs the Sentinels' addresses; add sentinel: {addrs: [...]} to the pool")
 		case server == p.Listen:
 			found.add(at+".addr", "%s is where this pool listens; give the address of a server", server)
-		case servers[server] != "":
+		case servers[server] != "" && p.Ring.takesAliases() && names[s.Name] == "" && !s.logsInLike(first[server]):
+			found.add(at, "%s is also at %s, with other credentials; give both the same", server, found.place(servers[server]))
+		case servers[server] != "" && (!p.Ring.takesAliases() || s.Name == first[server].Name):
 			found.add(at, "duplicate shard: %s is also at %s; remove one, and use weight for a larger share", server, found.place(servers[server]))
 		case names[s.Name] != "":
 			found.add(at, "duplicate shard name %q, also at %s; give each shard its own", s.Name, found.place(names[s.Name]))
 		default:
 			checkName(found, at+".name", s.Name)
-			names[s.Name], servers[server] = at, at
+			names[s.Name], servers[server], first[server] = at, at, s
 		}
 	}
 	for i, addr := range p.Sentinel.Addrs {

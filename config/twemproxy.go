@@ -2,10 +2,12 @@ package config
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"net"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -52,38 +54,79 @@ var withoutCounterpart = map[string]string{
 // places every key alike. The notes name each setting that has no counterpart or
 // behaves differently.
 func FromTwemproxy(file string, data []byte) (text []byte, notes []string, err error) {
+	err = readPasted(file, toUTF8(data), func(source []byte) (err error) {
+		text, notes, err = convert(file, source)
+		return err
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	return text, notes, nil
+}
+
+func convert(file string, source []byte) (text []byte, notes []string, err error) {
 	found := &problems{file: file, lines: map[string]int{}}
 	var pools map[string]twemproxyPool
-	if root := parseYAML(toUTF8(data), found); root != nil {
+	if root := parseYAML(source, found); root != nil {
 		(&decoder{found: found, literal: true}).decode(root, reflect.ValueOf(&pools).Elem(), "", "")
 	}
 	if len(pools) == 0 && len(found.list) == 0 {
 		found.add("", "there is no pool in it")
 	}
 	c := converter{found: found}
-	body := "pools:\n"
+	c.write("", "# Converted from twemproxy. Names, weights and ring keep every key where it is.")
+	admin := c.top(slices.Collect(maps.Values(pools)))
+	c.write("", "pools:")
 	byLine := func(a, b string) int { return cmp.Or(found.lines[a]-found.lines[b], strings.Compare(a, b)) }
 	for _, name := range slices.SortedFunc(maps.Keys(pools), byLine) {
-		body += c.pool(name, pools[name])
+		c.pool(name, pools[name])
 	}
 	if err := found.err(); err != nil {
 		return nil, nil, err
 	}
-	if c.reusePort {
-		body = "reuse_port: true\n" + body
+	if _, err := parse(&problems{file: file, lines: map[string]int{}, origins: c.origins}, c.text); err != nil {
+		return nil, nil, errors.New(convertedPath.ReplaceAllStringFunc(err.Error(), twemproxyPath))
 	}
-	text = []byte("# Converted from twemproxy. Names, weights and ring keep every key where it is.\n" + body)
-	if _, err := Parse("the converted file", text); err != nil {
-		return nil, nil, err
-	}
-	return text, append(c.notes, "statistics are at /metrics on "+DefaultAdmin+", in place of twemproxy's port 22222",
+	return c.text, append(c.notes, "statistics are at /metrics on "+admin+", in place of twemproxy's port 22222",
 		"if twemproxy ran on ARM and keys have bytes above 127, add unsigned_chars: true to each ring"), nil
 }
 
+var convertedPath = regexp.MustCompile(`\bpools\.\S+`)
+
+// twemproxyPath turns the path of a converted setting into that of the one it came from.
+var twemproxyPath = strings.NewReplacer(
+	"pools.", "", ".shards", ".servers", "].addr", "]", "].name", "]", ".ring.vnodes", ".servers", ".ring.", ".", ".ring:", ".servers:", ".socket_mode", ".listen",
+).Replace
+
 type converter struct {
-	found     *problems
-	notes     []string
-	reusePort bool
+	found   *problems
+	notes   []string
+	text    []byte
+	origins []int // the source's line for each of the text's
+}
+
+// write adds a line that comes from a setting.
+func (c *converter) write(from, line string) {
+	c.text, c.origins = append(append(c.text, line...), '\n'), append(c.origins, c.found.line(from))
+}
+
+// top writes the settings of the process, and returns the admin port's address.
+func (c *converter) top(pools []twemproxyPool) (admin string) {
+	if slices.ContainsFunc(pools, func(p twemproxyPool) bool { return p.ReusePort }) {
+		c.write("", "reuse_port: true")
+	}
+	host, usual, _ := net.SplitHostPort(DefaultAdmin)
+	port, _ := strconv.Atoi(usual)
+	isTaken := func(p twemproxyPool) bool {
+		return slices.ContainsFunc(append([]string{p.Listen + ":"}, p.Servers...), func(addr string) bool { return strings.Contains(addr, fmt.Sprint(":", port, ":")) })
+	}
+	for slices.ContainsFunc(pools, isTaken) {
+		port++
+	}
+	if admin = net.JoinHostPort(host, strconv.Itoa(port)); admin != DefaultAdmin {
+		c.write("", "admin: {listen: "+quote(admin)+"}")
+	}
+	return admin
 }
 
 func (c *converter) note(pool, setting, format string, args ...any) {
@@ -93,17 +136,28 @@ func (c *converter) note(pool, setting, format string, args ...any) {
 // quote writes text so that it is read back as it is.
 func quote(text string) string { return strconv.Quote(strings.ReplaceAll(text, "${", "$${")) }
 
-func (c *converter) pool(name string, p twemproxyPool) string {
-	var lines []string
-	add := func(format string, args ...any) { lines = append(lines, "    "+fmt.Sprintf(format, args...)+"\n") }
+// socketMode follows the last space in a socket's path.
+var socketMode = regexp.MustCompile(`^(/.*) ([0-7]+)$`)
+
+func (c *converter) pool(name string, p twemproxyPool) {
+	plainName := strings.Join(strings.Fields(name), "_")
+	if c.write(name, "  "+strconv.Quote(plainName)+":"); plainName != name {
+		c.note(name, "name", "it is now %s, since a pool's name has no spaces", plainName)
+	}
+	from := name
+	add := func(format string, args ...any) { c.write(from, "    "+fmt.Sprintf(format, args...)) }
 	add("protocol: %s", map[bool]Protocol{true: Redis, false: Memcached}[p.Redis])
-	listen, mode, _ := strings.Cut(p.Listen, " ")
-	if listen == "" {
-		c.found.add(name+".listen", "is missing")
+	listen, mode := p.Listen, ""
+	if m := socketMode.FindStringSubmatch(listen); m != nil {
+		listen, mode = m[1], m[2]
+	}
+	if from = name + ".listen"; listen == "" {
+		c.found.add(from, "is missing")
 	}
 	if add("listen: %s", quote(bracket(listen))); mode != "" {
 		add("socket_mode: %s", quote(mode))
 	}
+	from = name + ".hash_tag" // of the rest, it alone is left to the check of the converted text
 	if p.Timeout > 0 {
 		add("timeout: %v", time.Duration(p.Timeout)*time.Millisecond)
 		c.note(name, "timeout", "it now bounds a shard's silence, not each request")
@@ -123,12 +177,16 @@ func (c *converter) pool(name string, p twemproxyPool) string {
 			c.note(name, "redis_db", "twemproxy 0.5 left the keys of servers on unix sockets in database 0; SWAPDB them there first")
 		}
 	}
+	from = name + ".servers"
 	add("shards:")
 	for i, server := range p.Servers {
-		add("  - {%s%s}", c.shard(fmt.Sprintf("%s.servers[%d]", name, i), server), password)
+		from = fmt.Sprintf("%s.servers[%d]", name, i)
+		add("  - {%s%s}", c.shard(from, server), password)
 	}
+	c.noteDropped(name, p)
+}
 
-	c.reusePort = c.reusePort || p.ReusePort
+func (c *converter) noteDropped(name string, p twemproxyPool) {
 	if p.AutoEjectHosts {
 		c.note(name, "auto_eject_hosts", "not carried over: a dead shard's keys fail and stay put. For a cache see eject_after, which flushes a shard when it returns")
 	}
@@ -137,7 +195,6 @@ func (c *converter) pool(name string, p twemproxyPool) string {
 			c.note(name, setting, "has no counterpart: %s", withoutCounterpart[setting])
 		}
 	}
-	return "  " + strconv.Quote(name) + ":\n" + strings.Join(lines, "")
 }
 
 func (c *converter) ring(name string, p twemproxyPool) string {

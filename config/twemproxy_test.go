@@ -55,12 +55,31 @@ pools:
 
 func TestConvertSaysWhereAFileIsWrong(t *testing.T) {
 	for addition, want := range map[string]string{
-		"   - host:1":    "n.yml:16: alpha.servers[4]: must be host:port:weight",
-		"  hash: sha1":   `n.yml:16: alpha.hash: "sha1" is not supported`,
-		"  bakclog: 100": `n.yml:16: unknown key "bakclog" under alpha; did you mean "backlog"?`,
+		"   - host:1":                             "n.yml:16: alpha.servers[4]: must be host:port:weight",
+		"   - 127.0.0.1:7:1 named":                `n.yml:16: alpha.servers[4]: duplicate shard name "named", also at line 15`,
+		"  backlog:\u00a01\n  tcpkeepalive: true": `n.yml:16: this line has a no-break space`,
+		"  hash: sha1":                            `n.yml:16: alpha.hash: "sha1" is not supported`,
+		"  bakclog: 100":                          `n.yml:16: unknown key "bakclog" under alpha; did you mean "backlog"?`,
 	} {
 		if _, _, err := config.FromTwemproxy("n.yml", []byte(nutcracker+addition)); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("%q: %v", addition, err)
+		}
+	}
+}
+
+func TestConvertTakesWhatTwemproxyTakes(t *testing.T) {
+	const pool = "p:\n  listen: 127.0.0.1:1\n  redis: true\n  servers:\n   - 127.0.0.1:2:1 s\n"
+	for source, want := range map[string]string{
+		pool + "   - 127.0.0.1:2:1 again\n":             `{name: "again", addr: "127.0.0.1:2"}`,
+		pool + "   - 127.0.0.1:3:2000000000\n":          "weight: 2000000000",
+		pool + "   - 127.0.0.1:9380:1\n":                `admin: {listen: "127.0.0.1:9381"}`,
+		pool + "   - /tmp/a@b:1\n":                      `addr: "/tmp/a@b"`,
+		pool + "  redis_auth: null\n":                   `password: "null"`,
+		strings.Replace(pool, "p:", "my pool:", 1):      `"my_pool":`,
+		strings.Replace(pool, "127.0.0.1:1", "/a b", 1): `listen: "/a b"`,
+	} {
+		if text, _, err := config.FromTwemproxy("n.yml", []byte(source)); err != nil || !strings.Contains(string(text), want) {
+			t.Errorf("%q: got %v\n%s", source, err, text)
 		}
 	}
 }

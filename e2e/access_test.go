@@ -53,6 +53,38 @@ func TestAReadOnlyUserChangesNothing(t *testing.T) {
 	c.Want("SUBSCRIBE c", "*3 ...")
 }
 
+func TestAReadOnlyUserGetsNoSettingThatAllowHasOpened(t *testing.T) {
+	c := start(t, users, "allow: [config get]").dial()
+	dialogue(t, c, `
+		AUTH s3cr3t → +OK
+		CONFIG GET dbfilename → *2 $10 dbfilename ...
+		AUTH reader s3cr3t2 → +OK
+		CONFIG GET dir → -NOPERM ...
+		CONFIG GET db* → -NOPERM ...
+		CONFIG GET d* → *2 $9 databases $2 16`)
+}
+
+// docs/security.md gives this limit, and this remedy.
+func TestOnlyTheShardsACLBoundsWhatAReadOnlyUsersScriptCalls(t *testing.T) {
+	f := start(t, users)
+	c := f.dial()
+	const reset = "EVAL_RO return(redis.call('slowlog','reset')) 1 @a → "
+	dialogue(t, c, "AUTH reader s3cr3t2 → +OK\n"+reset+"+OK")
+	f.direct(0).Want("ACL SETUSER default -@admin", "+OK")
+	dialogue(t, c, reset+"-...")
+}
+
+func TestAPasswordCanBeRotated(t *testing.T) {
+	f := start(t, "users: [{password: old}]")
+	early := f.dial()
+	dialogue(t, early, "AUTH new → -WRONGPASS ...\nAUTH old → +OK")
+	f.reload(addrsOf(f.shards), "users: [{passwords: [old, new]}]")
+	dialogue(t, f.dial(), "AUTH new → +OK\nAUTH old → +OK\nHELLO 2 AUTH default new → *14 ...\nAUTH oldnew → -WRONGPASS ...")
+	f.reload(addrsOf(f.shards), "users: [{passwords: [new]}]")
+	dialogue(t, f.dial(), "AUTH old → -WRONGPASS ...\nAUTH new → +OK")
+	early.Want("GET k", "$-1")
+}
+
 func TestAClientMustLogInSoon(t *testing.T) {
 	f := start(t, users, "limits: {login_timeout: 1s}")
 	prompt, slow := f.dial(), f.dial()

@@ -74,6 +74,7 @@ func writeFile(t testing.TB, text string) string {
 }
 
 func TestCommandLineOutputsAndExitStatuses(t *testing.T) {
+	t.Parallel()
 	unreachable := []string{testenv.FreeAddr(t), testenv.FreeAddr(t), testenv.FreeAddr(t)}
 	good := writeFile(t, configText(unreachable))
 	twoPools := writeFile(t, configText(unreachable)+"  q: {listen: '127.0.0.1:0', shards: [{name: z, addr: '127.0.0.1:1'}]}\n")
@@ -117,6 +118,7 @@ func TestCommandLineOutputsAndExitStatuses(t *testing.T) {
 }
 
 func TestTheVariableDoesNotOpenAnAdminPortThatTheFileCloses(t *testing.T) {
+	t.Parallel()
 	addr, busy := testenv.FreeAddr(t), scriptedShard(t, replying(nil))
 	file := writeFile(t, strings.Replace(configText([]string{busy}, "listen: "+addr), "admin: {listen: '127.0.0.1:0'}", "admin: {listen: off}", 1))
 	startBinary(t, ringproxy(t, "RINGPROXY_ADMIN="+busy, "-c", file), addr)

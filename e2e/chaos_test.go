@@ -5,11 +5,10 @@ package e2e
 import (
 	"flag"
 	"fmt"
-	"io"
 	"math"
 	"math/rand/v2"
-	"net"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -26,43 +25,6 @@ var (
 	chaosTime = flag.Duration("chaos", 8*time.Second, "how long the chaos test runs")
 	chaosSeed = flag.Uint64("chaos-seed", 1, "the seed of the chaos test's first round")
 )
-
-// A wire stands between the proxy and a shard, and can reset a connection in the
-// middle of a reply.
-type wire struct {
-	addr string
-	cuts atomic.Int32
-}
-
-func startWire(t *testing.T, shard string) *wire {
-	w := &wire{addr: testenv.FreeAddr(t)}
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", w.addr)
-	testenv.Check(t, err)
-	t.Cleanup(func() { _ = listener.Close() })
-	go func() {
-		for front, err := listener.Accept(); err == nil; front, err = listener.Accept() {
-			go w.carry(t, front.(*net.TCPConn), shard)
-		}
-	}()
-	return w
-}
-
-func (w *wire) carry(t *testing.T, front *net.TCPConn, shard string) {
-	defer func() { _ = front.SetLinger(0); _ = front.Close() }()
-	back, err := new(net.Dialer).DialContext(t.Context(), "tcp", shard)
-	if err != nil {
-		return
-	}
-	go func() { _, _ = io.Copy(back, front); _ = back.Close() }()
-	for buf := make([]byte, 32<<10); err == nil; {
-		var n int
-		n, err = back.Read(buf)
-		if cuts := w.cuts.Load(); n > 20 && cuts > 0 && w.cuts.CompareAndSwap(cuts, cuts-1) {
-			n, err = n/2, io.EOF
-		}
-		_, _ = front.Write(buf[:n]) // the copy above ends the connection
-	}
-}
 
 type access struct {
 	key, value string
@@ -126,7 +88,7 @@ func (h *history) check(t *testing.T) {
 }
 
 // round sends a pipeline of random commands, each followed by an ECHO of its own, and
-// notes what they did. It returns how many failed, with errors that start as allowed.
+// notes what they did. It returns how many failed, with errors that start with a word of allowed.
 func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client, round int, allowed string) (failed int) {
 	type sent struct {
 		id       string
@@ -155,8 +117,11 @@ func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client
 	}
 
 	called := h.now()
-	c.Send(commands...)
-	var err error
+	var wire []byte
+	for _, command := range commands {
+		wire = resp.AppendCommand(wire, strings.Fields(command)...)
+	}
+	_, err := c.Write(wire)
 	for _, s := range pipeline {
 		var reply resp.Value
 		var echo resp.Value
@@ -171,7 +136,7 @@ func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client
 			equal(t, "the reply after "+s.id, echo.String(), s.id)
 		}
 		if reply.IsError() && err == nil {
-			if failed++; allowed == "" || !reply.HasCode(allowed) && !reply.HasCode("LOADING") && !reply.HasCode("EXECABORT") {
+			if failed++; allowed == "" || !slices.ContainsFunc(strings.Fields(allowed+" LOADING EXECABORT"), reply.HasCode) {
 				t.Fatalf("%s got %q", s.id, reply)
 			}
 		}
@@ -207,17 +172,18 @@ func TestChaos(t *testing.T) {
 }
 
 func redisChaos(t *testing.T, seed uint64, length time.Duration) {
-	var shards []*testenv.Server
+	// A write is in the file, if not on the disk, before it is answered.
+	args := strings.Fields("--appendonly yes --appendfsync no --auto-aof-rewrite-percentage 0 --replica-serve-stale-data no --repl-diskless-sync-delay 0")
+	var shards, standbys []*testenv.Server
 	for range 3 {
-		// A write is in the file, if not on the disk, before it is answered.
-		shards = append(shards, testenv.StartRedis(t, "--appendonly", "yes", "--appendfsync", "no", "--auto-aof-rewrite-percentage", "0", "--dir", t.TempDir()))
+		shards, standbys = append(shards, startSaving(t, args...)), append(standbys, startSaving(t, args...))
 	}
 	h := &history{began: time.Now()}
-	f := chaos(t, shards, "protocol: redis", seed, length, func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) int {
+	f := chaos(t, shards, standbys, "address_check: 100ms", seed, length, func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) int {
 		if round == 0 {
 			c.Do("HELLO", fmt.Sprint(2+id%2))
 		}
-		return h.round(t, c, random, id, round, "SHARD")
+		return h.round(t, c, random, id, round, "SHARD READONLY MASTERDOWN")
 	})
 	h.check(t)
 	const links = 2*2 + 2 // for each worker and protocol, the probe, and this one
@@ -231,7 +197,7 @@ func redisChaos(t *testing.T, seed uint64, length time.Duration) {
 // reply must still be its request's own, and each value its key's.
 func memcachedChaos(t *testing.T, seed uint64, length time.Duration) {
 	shards := []*testenv.Server{testenv.StartMemcached(t), testenv.StartMemcached(t), testenv.StartMemcached(t)}
-	chaos(t, shards, memcached, seed, length, func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) (failed int) {
+	chaos(t, shards, nil, memcached, seed, length, func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) (failed int) {
 		var input, want string
 		for i := range 1 + random.IntN(12) {
 			a, b, opaque := fmt.Sprint("k", random.IntN(50)), fmt.Sprint("j", random.IntN(50)), fmt.Sprint("O", id, ".", round, ".", i)
@@ -258,32 +224,52 @@ func memcachedChaos(t *testing.T, seed uint64, length time.Duration) {
 	})
 }
 
-// chaos runs clients' rounds, each of which returns how many requests failed, while
-// shards are killed, paused and cut off and the configuration is reloaded.
-func chaos(t *testing.T, shards []*testenv.Server, protocol string, seed uint64, length time.Duration,
+// failOver makes the standby the master, and loses no write. The old master is left a replica that
+// answers no read, so none can be stale. It returns once the proxy has left that server.
+func failOver(t *testing.T, master, standby *testenv.Server, wires [2]*wire) {
+	old, next := testenv.Dial(t, master.Addr), testenv.Dial(t, standby.Addr)
+	defer old.Close()
+	defer next.Close()
+	next.Want("REPLICAOF 127.0.0.1 "+portOf(master.Addr), "+OK")
+	testenv.Eventually(t, "the standby follows, and has its file", func() bool {
+		info := next.Do("INFO").String()
+		return strings.Contains(info, "master_link_status:up") && strings.Contains(info, "aof_rewrite_in_progress:0\r\naof_rewrite_scheduled:0")
+	})
+	old.Want("CLIENT PAUSE 60000 WRITE", "+OK")
+	testenv.Eventually(t, "the standby has every write", func() bool { return infoField(next, "master_repl_offset") == infoField(old, "master_repl_offset") })
+	dialogue(t, old, "REPLICAOF 127.0.0.1 1 → +OK\nCLIENT UNPAUSE → +OK")
+	next.Want("REPLICAOF NO ONE", "+OK")
+	for _, w := range wires {
+		w.pointAt(standby.Addr)
+	}
+	testenv.Eventually(t, "the old master has no links", func() bool { return infoField(old, "connected_clients") == "1" })
+}
+
+// chaos runs clients' rounds, each of which returns how many requests failed, while shards are killed,
+// paused and cut off and the configuration is reloaded. With standbys, they also fail over by address.
+func chaos(t *testing.T, shards, standbys []*testenv.Server, setting string, seed uint64, length time.Duration,
 	round func(t *testing.T, c *testenv.Conn, random *rand.Rand, id, round int) int,
 ) *fixture {
 	const timeout = "timeout: 300ms"
-	beRestless(t)
 	var wires [][2]*wire // a reload changes from one to the other
 	var addrs []string
 	for i, shard := range shards {
 		wires = append(wires, [2]*wire{startWire(t, shard.Addr), startWire(t, shard.Addr)})
 		addrs = append(addrs, wires[i][0].addr)
 	}
-	f := startAt(t, addrs, timeout, protocol)
+	f := startAt(t, addrs, timeout, setting)
 	f.shards = shards
 
 	var rounds, failed atomic.Int64
-	began := time.Now()
+	began, failovers := time.Now(), 0
 	during(t, 12, func(t *testing.T, id int) func(int) {
 		c, random := testenv.Dial(t, f.addr), rand.New(rand.NewPCG(seed, uint64(id)))
 		return func(i int) { rounds.Add(1); failed.Add(int64(round(t, c, random, id, i))) }
 	}, func() {
 		random := rand.New(rand.NewPCG(seed, 99))
 		linger := func(most int) { time.Sleep(time.Duration(random.IntN(most)) * time.Millisecond) }
-		for ; time.Since(began) < length || failed.Load() == 0 && !t.Failed(); linger(300) {
-			switch shard := random.IntN(3); random.IntN(4) {
+		for ; (time.Since(began) < length || failed.Load() == 0 || standbys != nil && failovers == 0) && !t.Failed(); linger(300) {
+			switch shard := random.IntN(3); random.IntN(4 + min(1, len(standbys))) {
 			case 0:
 				shards[shard].Kill()
 				linger(200)
@@ -297,11 +283,15 @@ func chaos(t *testing.T, shards []*testenv.Server, protocol string, seed uint64,
 				wires[shard][1].cuts.Store(3)
 			case 3:
 				addrs[shard] = wires[shard][random.IntN(2)].addr
-				f.reload(addrs, timeout, protocol)
+				f.reload(addrs, timeout, setting)
+			case 4:
+				failOver(t, shards[shard], standbys[shard], wires[shard])
+				shards[shard], standbys[shard] = standbys[shard], shards[shard]
+				failovers++
 			}
 		}
 	})
-	t.Logf("%d pipelines, in which %d requests failed", rounds.Load(), failed.Load())
+	t.Logf("%d pipelines, in which %d requests failed, and %d failovers", rounds.Load(), failed.Load(), failovers)
 	f.awaitMetric(3, "shard_up")
 	for _, gauge := range []string{"client_connections", "shard_leases", "client_memory_bytes"} {
 		f.awaitMetric(0, gauge)

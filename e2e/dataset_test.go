@@ -105,7 +105,7 @@ func (d *dataset) check(t *testing.T, layout *topology.Layout) {
 	}
 	for key, was := range d.keys {
 		equal(t, fmt.Sprint("the value of ", key), now[key].value, was.value)
-		// MIGRATE sends the time that is left, so a key gains its time in flight. The
+		// A move sends the time that is left, so a key gains its time in flight. The
 		// dataset's lifetimes are ten seconds apart.
 		if drift := now[key].expires - was.expires; drift < -5 || drift > 9000 {
 			t.Fatalf("%v expired at %d, and now at %d", key, was.expires, now[key].expires)

@@ -12,6 +12,7 @@ import (
 )
 
 func TestTheDeployedConfigurationsAndAlertsPassTheirChecks(t *testing.T) {
+	t.Parallel()
 	testenv.Need(t, "promtool")
 	deploy, err := filepath.Abs("../deploy")
 	testenv.Check(t, err)
@@ -38,6 +39,7 @@ func dashboardQueries(t *testing.T) (queries []string) {
 }
 
 func TestTheDashboardAndTheAlertsFindTheirMetricsInPrometheus(t *testing.T) {
+	t.Parallel()
 	if testing.Short() {
 		t.Skip("Prometheus takes five seconds to start scraping")
 	}

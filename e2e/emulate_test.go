@@ -85,7 +85,7 @@ func TestAFailedEmulationNeverLosesTheSource(t *testing.T) {
 	target.Want("ACL SETUSER default -restore", "+OK")
 	dialogue(t, c, "RENAME @a @b → -ERR ...\nSUNIONSTORE @b @a → -ERR ..."+intact)
 	dialogue(t, target, "ACL SETUSER default +restore → +OK\nCONFIG SET maxmemory 1 → +OK")
-	dialogue(t, c, "RENAME @a @b → -OOM ..."+intact)
+	dialogue(t, c, "SUNIONSTORE @b @a → -OOM ..."+intact)
 	target.Want("CONFIG SET maxmemory 0", "+OK")
 
 	resume, sent := f.pause(1), f.metric("shard_sent_bytes_total", `shard="b"`)

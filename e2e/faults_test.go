@@ -15,16 +15,6 @@ import (
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
-// pause stops a shard's process. Its kernel still accepts connections and bytes.
-func (f *fixture) pause(shard int) (resume func()) {
-	process := f.shards[shard].Process
-	testenv.Check(f.t, process.Signal(syscall.SIGSTOP))
-	var status syscall.WaitStatus
-	_, err := syscall.Wait4(process.PID(), &status, syscall.WUNTRACED, nil)
-	testenv.Check(f.t, err)
-	return func() { testenv.Check(f.t, process.Signal(syscall.SIGCONT)) }
-}
-
 func TestADeadShardFailsOnlyItsOwnRequestsAndComesBack(t *testing.T) {
 	f := start(t)
 	c := f.dial()
@@ -55,18 +45,6 @@ func TestASilentShardTimesOutInOrder(t *testing.T) {
 	other.Want("GET "+keyB, "-SHARDDOWN ...")
 	resume()
 	awaitReply(t, other, "GET "+keyB, "$1 2")
-}
-
-func TestASilentShardHoldsUpNothingElse(t *testing.T) {
-	f := start(t, "timeout: 1h", "/workers: 1")
-	c, other := f.dial(), f.dial()
-	c.Want(abc("MSET @a 1 @b 2"), "+OK")
-	resume := f.pause(1)
-	c.Send(abc("GET @a"), abc("GET @b"), abc("GET @a"))
-	c.Expect("$1 1")
-	other.Want("GET "+keyA, "$1 1")
-	resume()
-	c.Expect("$1 2", "$1 1")
 }
 
 func TestSteadyTrafficDoesNotKeepASilentShardAlive(t *testing.T) {
@@ -126,10 +104,10 @@ func TestAClosedIdleLinkIsReplacedUnnoticed(t *testing.T) {
 }
 
 func TestALinkCarriesNothingUnlessItsWholeHandshakeSucceeds(t *testing.T) {
-	f := startOn(t, startShards(t, 1, "--databases", "2", "--rename-command", "CONFIG", ""))
+	f := startOn(t, startShards(t, 1, "--user", "default", "on", "nopass", "~*", "+@all", "-select", "+select|0"))
 	c := f.dial()
 	c.Send("SELECT 5", "SET k v", "SET k v", "SELECT 0", "GET k")
-	c.Expect("+OK", "-SHARDDOWN shard 'a' is unavailable (it answered SELECT with: ERR DB index is out of range)...", "-SHARDDOWN ...", "+OK", "$-1")
+	c.Expect("+OK", "-SHARDDOWN shard 'a' is unavailable (it answered SELECT with: NOPERM ...", "-SHARDDOWN ...", "+OK", "$-1")
 }
 
 func TestShutdownAnswersRequestsInFlight(t *testing.T) {

@@ -5,7 +5,7 @@ package e2e
 import (
 	"errors"
 	"fmt"
-	"os/exec"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,22 +16,14 @@ import (
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/localshard"
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
 // startEtcd also returns the setting that makes a proxy use it.
 func startEtcd(t *testing.T) (*localshard.Process, string) {
-	addr := testenv.FreeAddr(t)
-	return startEtcdAt(t, "http://", addr), "/etcd: {endpoints: ['" + addr + "'], lease: 2s}"
-}
-
-func startEtcdAt(t *testing.T, scheme, addr string, args ...string) *localshard.Process {
-	testenv.Need(t, "etcd")
-	peer := "http://" + testenv.FreeAddr(t)
-	return startBinary(t, exec.CommandContext(t.Context(), "etcd", append(args, "--data-dir", t.TempDir(), "--listen-client-urls", scheme+addr,
-		"--advertise-client-urls", scheme+addr, "--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
-		"--initial-cluster", "default="+peer)...), addr)
+	etcd := testenv.StartEtcd(t, "http")
+	return etcd.Process, "/etcd: {endpoints: ['" + etcd.Addr + "'], lease: 2s}"
 }
 
 func startFleet(t *testing.T, size int, shards []string, settings ...string) (nodes []*node) {
@@ -46,6 +38,7 @@ func startFleet(t *testing.T, size int, shards []string, settings ...string) (no
 }
 
 func TestAFleetMigratesThoughOneProxyDiesAndOneIsPaused(t *testing.T) {
+	t.Parallel()
 	_, etcd := startEtcd(t)
 	shards := startDigestible(t, 4)
 	three, four := addrsOf(shards[:3]), addrsOf(shards)
@@ -56,7 +49,7 @@ func TestAFleetMigratesThoughOneProxyDiesAndOneIsPaused(t *testing.T) {
 		time.Sleep(time.Second)
 		nodes[1].reload(four, plan)
 		time.Sleep(3 * time.Second) // in which the two would have begun
-		equal(t, "the phase while one has the old file", nodes[0].status().Migration.Phase, metrics.Waiting)
+		equal(t, "the phase while one has the old file", nodes[0].status().Migration.Phase, export.Waiting)
 		testenv.Dial(t, four[3]).Want("DBSIZE", ":0")
 		testenv.Eventually(t, "each says whom it waits for", func() bool {
 			return strings.Contains(nodes[0].status().Problem, fmt.Sprint("(pid ", nodes[2].PID())) && strings.Contains(nodes[2].status().Problem, "file lacks")
@@ -72,8 +65,8 @@ func TestAFleetMigratesThoughOneProxyDiesAndOneIsPaused(t *testing.T) {
 
 		sweeper := slices.IndexFunc(nodes, func(n *node) bool { return strings.Contains(n.Output(), "this proxy sweeps") })
 		nodes[sweeper].Kill()
-		nodes[1-sweeper].awaitPhase(metrics.Done)
-		nodes[2].awaitPhase(metrics.Done)
+		nodes[1-sweeper].awaitPhase(export.Done)
+		nodes[2].awaitPhase(export.Done)
 		nodes[2].reload(four)
 	})
 	data.check(t, layoutOf(t, four))
@@ -83,9 +76,10 @@ func TestAFleetMigratesThoughOneProxyDiesAndOneIsPaused(t *testing.T) {
 	testenv.Dial(t, late.addr).Want("GET d0", "-SHARDDOWN...")
 }
 
-// The source is stopped so that one proxy's move and the other's flush reach it together.
+// The target is paused so that one proxy's move is under way when the other's flush comes.
 // Without the lock the target would be flushed first, and then be sent the keys.
 func TestNoKeyInFlightAtAnotherProxySurvivesAFlush(t *testing.T) {
+	t.Parallel()
 	_, etcd := startEtcd(t)
 	shards := startShards(t, 2)
 	two := addrsOf(shards)
@@ -95,14 +89,19 @@ func TestNoKeyInFlightAtAnotherProxySurvivesAFlush(t *testing.T) {
 		n.reload(two[:1], migrateFrom([]string{"", two[1]}, crawling))
 	}
 	nodes[0].awaitSweep(1)
-	target, reader := testenv.Dial(t, two[0]), nodes[0].dial()
-	target.Want("SELECT 15", "+OK")
-	testenv.Check(t, shards[1].Signal(syscall.SIGSTOP))
+	source, target, reader := testenv.Dial(t, two[1]), testenv.Dial(t, two[0]), nodes[0].dial()
+	source.Want("SELECT 15", "+OK")
+	reader.Want("GET "+keys[0], "$1 1") // the first move of all would wait without the lock
+	target.Want("CLIENT PAUSE 2000 WRITE", "+OK")
 	reader.Send("MGET " + strings.Join(keys, " "))
-	flusher := nodes[1].dial()
+	testenv.Eventually(t, "the move waits with the lock", func() bool { return source.Do("EXISTS", "ringproxy:migration:lock").String() == "1" })
+	flusher, tries := nodes[1].dial(), func() string { return source.Do("INFO", "commandstats").String() }
 	flusher.Send("FLUSHALL")
-	testenv.Eventually(t, "the flush waits with the lock", func() bool { return target.Do("EXISTS", "ringproxy:migration:lock").String() == "1" })
-	testenv.Check(t, shards[1].Signal(syscall.SIGCONT))
+	evals := regexp.MustCompile(`cmdstat_eval:calls=(\d+)`)
+	before := evals.FindString(tries())
+	testenv.Eventually(t, "the flush asks for it", func() bool { return evals.FindString(tries()) != before })
+	equal(t, "a flush while keys are in flight", strings.Contains(tries(), "cmdstat_flushall"), false)
+	target.Want("CLIENT UNPAUSE", "+OK")
 	flusher.Expect("+OK")
 	reader.Expect("*200 ...")
 	for _, addr := range two {
@@ -111,6 +110,7 @@ func TestNoKeyInFlightAtAnotherProxySurvivesAFlush(t *testing.T) {
 }
 
 func TestAFleetRollsBackAndOutlastsEtcdWithoutAnError(t *testing.T) {
+	t.Parallel()
 	server, etcd := startEtcd(t)
 	shards := startDigestible(t, 4)
 	three, four := addrsOf(shards[:3]), addrsOf(shards)
@@ -128,15 +128,16 @@ func TestAFleetRollsBackAndOutlastsEtcdWithoutAnError(t *testing.T) {
 			n.reload(three, migrateFrom(four))
 		}
 		for _, n := range nodes {
-			n.awaitPhase(metrics.Done)
+			n.awaitPhase(export.Done)
 		}
 	}), 0)
 	data.check(t, layoutOf(t, three))
 }
 
 func TestAMemcachedFleetMigratesThroughAnEtcdWithTLSAndAUser(t *testing.T) {
-	id, addr := newIdentity(t), testenv.FreeAddr(t)
-	startEtcdAt(t, "https://", addr, "--cert-file", id.cert, "--key-file", id.key, "--bcrypt-cost", "4")
+	t.Parallel()
+	id := newIdentity(t)
+	addr := testenv.StartEtcd(t, "https", "--cert-file", id.cert, "--key-file", id.key, "--bcrypt-cost", "4").Addr
 	client, err := fleet.Connect(config.Etcd{Endpoints: []string{addr}, Lease: testenv.Patience, TLS: config.ClientTLS{CAFile: id.cert}})
 	testenv.Check(t, err)
 	defer func() { testenv.Check(t, client.Close()) }()
@@ -171,7 +172,7 @@ func TestAMemcachedFleetMigratesThroughAnEtcdWithTLSAndAUser(t *testing.T) {
 			n.reload(two, migrateFrom(two[:1], "keys_per_second: 100"))
 		}
 		for _, n := range nodes {
-			n.awaitPhase(metrics.Done)
+			n.awaitPhase(export.Done)
 		}
 	})
 	sum := 0
@@ -185,6 +186,7 @@ func TestAMemcachedFleetMigratesThroughAnEtcdWithTLSAndAUser(t *testing.T) {
 }
 
 func TestAProxyThatIsUnsureServesNothingWhateverFileItIsGiven(t *testing.T) {
+	t.Parallel()
 	server, etcd := startEtcd(t)
 	two := addrsOf(startShards(t, 2))
 	n, key := startFleet(t, 1, two[:1], etcd)[0], keysThatMove(t, two, 1)[0]

@@ -5,12 +5,11 @@ package e2e
 
 import (
 	"context"
-	"flag"
 	"fmt"
 	"log/slog"
 	"os"
-	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -19,26 +18,15 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/ringproxy/ringproxy/config"
-	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 	"github.com/ringproxy/ringproxy/proxy"
 )
 
-var restless = flag.Bool("restless", false, "make clients change worker as often as they may")
-
 func TestMain(m *testing.M) {
-	flag.Parse()
-	relay.Restless.Store(*restless)
 	goleak.VerifyTestMain(m, goleak.Cleanup(func(status int) {
 		removeBinary()
 		os.Exit(status)
 	}))
-}
-
-// beRestless makes the test's clients change worker as often as they may.
-func beRestless(t testing.TB) {
-	relay.Restless.Store(true)
-	t.Cleanup(func() { relay.Restless.Store(*restless) })
 }
 
 // With shards named a, b and c, these keys live on them.
@@ -161,6 +149,8 @@ func startFrom(t testing.TB, text string) *fixture {
 			t.Log(f.logs.String())
 		}
 	})
+	// A reload that came sooner would count as the file that it started with.
+	testenv.Eventually(t, "it serves", func() bool { return strings.Contains(f.logs.String(), "workers are running") })
 	return f
 }
 
@@ -195,14 +185,12 @@ func (f *fixture) get(path string) (status int, body string) {
 func (f *fixture) metric(name string, labels ...string) (sum float64) {
 	f.t.Helper()
 	_, body := f.get("/metrics")
-series:
-	for _, m := range regexp.MustCompile(`(?m)^ringproxy_`+name+`(\{.*\})? (\S+)$`).FindAllStringSubmatch(body, -1) {
-		for _, label := range labels {
-			if !strings.Contains(m[1], label) {
-				continue series
-			}
+	for line := range strings.Lines(body) {
+		rest, ok := strings.CutPrefix(line, "ringproxy_"+name)
+		if !ok || rest[0] != '{' && rest[0] != ' ' || slices.ContainsFunc(labels, func(l string) bool { return !strings.Contains(rest, l) }) {
+			continue
 		}
-		value, err := strconv.ParseFloat(m[2], 64)
+		value, err := strconv.ParseFloat(strings.TrimSpace(rest[strings.LastIndexByte(rest, ' '):]), 64)
 		testenv.Check(f.t, err)
 		sum += value
 	}
@@ -212,6 +200,11 @@ series:
 func (f *fixture) awaitMetric(want float64, name string, labels ...string) {
 	f.t.Helper()
 	testenv.Eventually(f.t, fmt.Sprint(name, labels, " is ", want), func() bool { return f.metric(name, labels...) == want })
+}
+
+func (f *fixture) awaitLog(text string) {
+	f.t.Helper()
+	testenv.Eventually(f.t, "the log has "+text, func() bool { return strings.Contains(f.logs.String(), text) })
 }
 
 // goroutinesPerLink is 0 unless the portable driver is in use.

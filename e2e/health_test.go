@@ -19,6 +19,7 @@ import (
 const ejecting = "eject_after: 50ms"
 
 func TestAnEjectedShardsStaleValuesNeverComeBack(t *testing.T) {
+	t.Parallel()
 	f := start(t, ejecting, "timeout: 500ms")
 	c := f.dial()
 	outage := func(during string) {
@@ -44,6 +45,7 @@ func TestAnEjectedShardsStaleValuesNeverComeBack(t *testing.T) {
 }
 
 func TestMostShardsOrPinnedOnesAreNeverEjected(t *testing.T) {
+	t.Parallel()
 	most, pinned, control := start(t, "eject_after: 2s"), start(t, ejecting, "pins: [{db: 1, shard: b}]"), start(t, "eject_after: 4s")
 	for _, shard := range []*testenv.Server{most.shards[1], most.shards[2], pinned.shards[1], control.shards[1]} {
 		shard.Kill()
@@ -102,6 +104,7 @@ func TestNamesAreResolvedAtEachDial(t *testing.T) {
 }
 
 func TestAHungShardDoesNotStopEjectionAndAnEjectedOneCannotBePinned(t *testing.T) {
+	t.Parallel()
 	f := startOn(t, startShards(t, 5), ejecting, "timeout: 1s")
 	f.dial().Want("DBSIZE", ":0")
 	f.pause(1)

@@ -50,6 +50,7 @@ func httpGet(t testing.TB, url string) (status int, body string) {
 	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
 	testenv.Check(t, err)
 	req.Close = true
+	req.Header.Set("Accept-Encoding", "identity") // tests scrape often, and need no compression
 	res, err := http.DefaultClient.Do(req)
 	testenv.Check(t, err)
 	defer res.Body.Close()

@@ -41,6 +41,7 @@ func packet(opcode byte, opaque uint32, extras []byte, key, value string) string
 }
 
 func TestMemccapablePassesEveryTest(t *testing.T) {
+	t.Parallel()
 	port := portOf(startMemcached(t).addr)
 	for _, protocol := range []string{"-a", "-b"} {
 		out := tool(t, "", "memccapable", "-h", "127.0.0.1", "-p", port, "-t", "30", protocol)
@@ -119,6 +120,7 @@ func withPlainKeys(output string) string {
 }
 
 func TestRandomCommandsGetTheRepliesOfOneMemcached(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(*seeds) {
 		random, next := rand.New(rand.NewPCG(seed, 0)), []func(*rand.Rand) string{randomText, randomBinary}[seed%2]
 		var input []byte
@@ -148,6 +150,7 @@ func TestRandomCommandsGetTheRepliesOfOneMemcached(t *testing.T) {
 }
 
 func TestOneClientsBadInputShiftsNobodysReplies(t *testing.T) {
+	t.Parallel()
 	f := startMemcached(t, "/workers: 1")
 	equal(t, "setup", exchange(t, f.addr, "set @a 0 0 1|a|set big 0 0 1|b"), "STORED|STORED")
 	converse(t, f.addr, packet(0x01, 0, make([]byte, 8), "{"+keyA+"}\r\nEN", "v"))
@@ -167,7 +170,7 @@ func TestOneClientsBadInputShiftsNobodysReplies(t *testing.T) {
 			"delete noreply noreply|flush_all noreply noreply|mn":          "MN",
 			"gat 0" + strings.Repeat(" {@a}none", 3000) + " @a":            "VALUE @a 0 1|a|END",
 			"mg {@a}x O" + strings.Repeat("x", 3000):                       "CLIENT_ERROR line too long",
-			"shutdown|watch|lru_crawler metadump all|stats detail on":      "ERROR|ERROR|ERROR|ERROR",
+			"shutdown|watch|lru_crawler sleep 1|stats conns":               "ERROR|ERROR|ERROR|ERROR",
 			"set big 0 0 2000000|" + strings.Repeat("v", 2e6) + "|get big": "SERVER_ERROR object too large for cache|END",
 		} {
 			equal(t, fmt.Sprintf("%.40q", input), exchange(t, f.addr, input), abc(want))
@@ -179,6 +182,7 @@ func TestOneClientsBadInputShiftsNobodysReplies(t *testing.T) {
 }
 
 func TestAMultiGetReturnsWhatTheLivingShardsHave(t *testing.T) {
+	t.Parallel()
 	f := startMemcached(t)
 	exchange(t, f.addr, "set @a 0 0 1|a|set @b 0 0 1|b|set @c 0 0 1|c")
 	f.shards[1].Kill()
@@ -198,6 +202,7 @@ func TestAMultiGetReturnsWhatTheLivingShardsHave(t *testing.T) {
 }
 
 func TestMemcachedStatsAreSummedAndFlushReachesAllShards(t *testing.T) {
+	t.Parallel()
 	f := startMemcached(t)
 	exchange(t, f.addr, "set @a 0 0 1|a|set @b 0 0 1|b|set @c 0 0 1|c|get @a @b none|mg none")
 	contains(t, exchange(t, f.addr, "stats"), "STAT curr_items 3|", "STAT limit_maxbytes 201326592|", "STAT pointer_size 64|", "STAT get_hits 2|")
@@ -208,12 +213,14 @@ func TestMemcachedStatsAreSummedAndFlushReachesAllShards(t *testing.T) {
 }
 
 func TestVersionIsTheLowestShards(t *testing.T) {
+	t.Parallel()
 	older := scriptedShard(t, func(string) string { return "VERSION 1.6.9\r\n" })
 	f := startAt(t, []string{testenv.StartMemcached(t).Addr, older}, memcached)
 	equal(t, "version", exchange(t, f.addr, "version"), "VERSION 1.6.9")
 }
 
 func TestMemcachedPoolsEjectReloadAndUseTLS(t *testing.T) {
+	t.Parallel()
 	f := startMemcached(t, ejecting, "timeout: 500ms")
 	exchange(t, f.addr, "set @a 0 0 1|a|set @b 0 0 2|v0")
 	for _, shard := range []int{0, 2} {

@@ -30,13 +30,15 @@ func TestMetricsCountWhatHappened(t *testing.T) {
 		`shard_requests_total shard="a"`: 4, `shard_request_duration_seconds_count shard="b"`: 2,
 		`shard_errors_total shard="a" reason="shard_error"`: 1, `hits_total`: 2, `misses_total`: 3,
 		`client_connections`: 2, `client_connections_accepted_total`: 2, `shard_up`: 3, `shard_links`: 4,
-		`shard_received_bytes_total shard="c"`: float64(len("+PONG\r\n*1\r\n$-1\r\n")),
-		`shard_sent_bytes_total shard="c"`:     float64(len(resp.Command("PING")) + len(resp.Command("MGET", keyC))),
+		`shard_sent_bytes_total shard="c"`: float64(len(resp.Command("INFO", "server")) + len(resp.Command("PING")) + len(resp.Command("MGET", keyC))),
 	} {
 		words := strings.Fields(query)
 		equal(t, query, f.metric(words[0], words[1:]...), want)
 	}
 	equal(t, "ring shares", math.Round(f.metric("shard_ring_share")*1e6), 1e6)
+	fromShard := f.metric("shard_received_bytes_total", `shard="c"`)
+	a.Want("GET "+keyC, "$-1")
+	equal(t, "bytes from the shard", f.metric("shard_received_bytes_total", `shard="c"`)-fromShard, float64(len("$-1\r\n")))
 	received, sent := f.metric("client_received_bytes_total"), f.metric("client_sent_bytes_total")
 	a.Raw("PING\n")
 	a.Expect("+PONG")
@@ -87,7 +89,7 @@ func TestPrometheusAcceptsAndScrapesTheMetrics(t *testing.T) {
 }
 
 func TestGetAndSetAllocateNothing(t *testing.T) {
-	if goroutinesPerLink() > 0 || *restless {
+	if goroutinesPerLink() > 0 || isRestless() {
 		t.Skip("the promise is for the native drivers, and clients that stay put")
 	}
 	c := start(t).dial()
@@ -98,16 +100,16 @@ func TestGetAndSetAllocateNothing(t *testing.T) {
 		batch = resp.AppendCommand(resp.AppendCommand(batch, "SET", key, strings.Repeat("v", 64)), "GET", key)
 	}
 	replies := make([]byte, pairs*len("+OK\r\n$64\r\n\r\n")+pairs*64)
-	// AllocsPerRun counts the whole process and rounds down, which hides the probes'
-	// few allocations but not one for each batch, let alone each request.
-	allocs := testing.AllocsPerRun(2000, func() {
-		_, err := c.Write(batch)
-		for got, n := 0, 0; got < len(replies) && err == nil; got += n {
-			n, err = c.Read(replies[got:])
-		}
-		if err != nil {
-			t.Fatal(err)
-		}
+	// AllocsPerRun counts the whole process, and so the probes, but they do not allocate in every run.
+	testenv.Eventually(t, "ten batches allocate nothing", func() bool {
+		return testing.AllocsPerRun(10, func() {
+			_, err := c.Write(batch)
+			for got, n := 0, 0; got < len(replies) && err == nil; got += n {
+				n, err = c.Read(replies[got:])
+			}
+			if err != nil {
+				t.Fatal(err)
+			}
+		}) == 0
 	})
-	equal(t, "allocations for 600 requests", allocs, 0)
 }

@@ -8,11 +8,12 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
 func TestKillingShardsDuringAMigrationLosesNothing(t *testing.T) {
+	t.Parallel()
 	shards := startDigestible(t, 4)
 	three, four := addrsOf(shards[:3]), addrsOf(shards)
 	f := startAt(t, three)
@@ -32,6 +33,7 @@ func TestKillingShardsDuringAMigrationLosesNothing(t *testing.T) {
 }
 
 func TestAKilledProxyCarriesOnWithTheSameFileOrRollsBack(t *testing.T) {
+	t.Parallel()
 	shards := startDigestible(t, 4)
 	three, four := addrsOf(shards[:3]), addrsOf(shards)
 	n := startNode(t, three)
@@ -43,7 +45,7 @@ func TestAKilledProxyCarriesOnWithTheSameFileOrRollsBack(t *testing.T) {
 			n.Kill()
 			n.restart()
 		}
-		n.awaitPhase(metrics.Done)
+		n.awaitPhase(export.Done)
 	}), 0)
 	data.check(t, layoutOf(t, four))
 
@@ -52,12 +54,13 @@ func TestAKilledProxyCarriesOnWithTheSameFileOrRollsBack(t *testing.T) {
 	n.Kill()
 	n.write(four, migrateFrom(three))
 	n.restart()
-	n.awaitPhase(metrics.Done)
+	n.awaitPhase(export.Done)
 	data.check(t, layoutOf(t, four))
 }
 
 // The stopped target restores the key only after the source has given up and kept its copy.
 func TestAMoveThatTimesOutLeavesNoCopyToComeBack(t *testing.T) {
+	t.Parallel()
 	shards := startShards(t, 2)
 	two := addrsOf(shards)
 	f := startAt(t, two[:1])
@@ -76,6 +79,7 @@ func TestAMoveThatTimesOutLeavesNoCopyToComeBack(t *testing.T) {
 }
 
 func TestAForgottenMigrateFromCanBeGivenLate(t *testing.T) {
+	t.Parallel()
 	two := addrsOf(startShards(t, 2))
 	f := startAt(t, two[:1])
 	c, keys := f.dial(), keysThatMove(t, two, 20)
@@ -89,6 +93,7 @@ func TestAForgottenMigrateFromCanBeGivenLate(t *testing.T) {
 }
 
 func TestARestartThatDropsMigrateFromTooSoonIsReportedAndCanBeMended(t *testing.T) {
+	t.Parallel()
 	const alarm = "had not ended"
 	two := addrsOf(startShards(t, 2))
 	n, keys := startNode(t, two[:1]), keysThatMove(t, two, 200)
@@ -107,7 +112,7 @@ func TestARestartThatDropsMigrateFromTooSoonIsReportedAndCanBeMended(t *testing.
 	testenv.Eventually(t, "it has noticed", func() bool { return strings.Contains(n.Output(), alarm) })
 	contains(t, n.status().Problem, alarm)
 	n.reload(two, migrateFrom(two[:1]))
-	n.awaitPhase(metrics.Done)
+	n.awaitPhase(export.Done)
 	restartWithout()
 	n.dial().Want("EXISTS "+strings.Join(keys, " "), ":200")
 	n.reload(two)
@@ -115,6 +120,7 @@ func TestARestartThatDropsMigrateFromTooSoonIsReportedAndCanBeMended(t *testing.
 }
 
 func TestNoMigrationLetsAnOlderCopyReplaceANewer(t *testing.T) {
+	t.Parallel()
 	var two []string
 	var key string
 	begin := func(t *testing.T) *fixture {

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -63,17 +63,19 @@ func TestMigrationsEndWithEveryKeyOnItsOwner(t *testing.T) {
 			data := newDataset(t, n.addr, shards)
 			equal(t, "errors", loadNodes(t, []*node{n}, func() {
 				n.reload(to, tc.then, migrateFrom(from, slices.DeleteFunc([]string{gently, tc.before}, func(s string) bool { return s == "" })...))
-				n.awaitPhase(metrics.Done)
+				n.awaitPhase(export.Done)
 				n.reload(to, tc.then)
 			}), 0)
 			data.check(t, layoutOf(t, to, tc.then))
 			contains(t, n.Output(), "migrate_from can go")
-			testenv.Dial(t, shards[0].Addr).Want("FUNCTION LIST", "*0")
+			testenv.Dial(t, shards[0].Addr).Want("FUNCTION LIST LIBRARYNAME ringproxy_migration", "*0")
+			n.dial().Want("FUNCTION LIST", "*0")
 		})
 	}
 }
 
 func TestSwappingTheLayoutsRollsBackAndNothingElseMayInterrupt(t *testing.T) {
+	t.Parallel()
 	shards := startDigestible(t, 4)
 	three, four := addrsOf(shards[:3]), addrsOf(shards)
 	f := startAt(t, three)
@@ -92,6 +94,7 @@ func TestSwappingTheLayoutsRollsBackAndNothingElseMayInterrupt(t *testing.T) {
 }
 
 func TestEveryKindOfCommandFindsAKeyThatHasNotMovedYet(t *testing.T) {
+	t.Parallel()
 	shards := startShards(t, 4)
 	three, four := addrsOf(shards[:3]), addrsOf(shards)
 	f := startAt(t, three, emulate)
@@ -157,6 +160,7 @@ func TestEveryKindOfCommandFindsAKeyThatHasNotMovedYet(t *testing.T) {
 }
 
 func TestAMigrationThatWouldGoWrongIsRefused(t *testing.T) {
+	t.Parallel()
 	shards := startShards(t, 2)
 	two := addrsOf(shards)
 	f := startOn(t, shards)
@@ -180,17 +184,19 @@ func TestAMigrationThatWouldGoWrongIsRefused(t *testing.T) {
 	status, _, complaint := runBinary(t, "", "status", "--wait", "--admin", f.proxy.AdminAddr().String())
 	contains(t, fmt.Sprint(status, complaint), "1the last reload was refused: pool p: migrate_from is not")
 
-	lame := []string{testenv.StartRedis(t, "--rename-command", "MIGRATE", "").Addr}
+	lame := []string{testenv.StartRedis(t, "--rename-command", "DUMP", "").Addr}
 	f.reload(lame)
-	refused(append(lame, "redis://"+testenv.StartRedis(t).Addr), lame, "MIGRATE is not available")
+	refused(append(lame, "redis://"+testenv.StartRedis(t).Addr), lame, "unknown command 'DUMP'")
 }
 
 func TestAMigrationThatCouldNotBeginAtTheStartIsNotBegunByAReload(t *testing.T) {
+	t.Parallel()
 	two := addrsOf(startShards(t, 2))
 	key := keysThatMove(t, two, 1)[0]
 	testenv.Dial(t, two[0]).Want("SET "+key+" real", "+OK")
 	testenv.Dial(t, two[1]).Want("SET "+key+" left", "+OK")
-	f := startAt(t, two, "timeout: 200ms", migrateFrom(two[:1]))
+	f := startAt(t, two, migrateFrom(two[:1]))
+	f.awaitLog("already holds keys")
 	f.awaitMetric(1, "migration_paused")
 	f.dial().Want("GET "+key, "-SHARDDOWN keys cannot be moved now...")
 	contains(t, fmt.Sprint(f.reloadFrom(configText(two, migrateFrom(two[:1])))), "already holds keys")
@@ -200,6 +206,7 @@ func TestAMigrationThatCouldNotBeginAtTheStartIsNotBegunByAReload(t *testing.T) 
 }
 
 func TestAFullShardCanBeRelievedAndAFullTargetLeft(t *testing.T) {
+	t.Parallel()
 	two := addrsOf(startShards(t, 2))
 	f := startAt(t, two[:1])
 	c, source, target, keys := f.dial(), testenv.Dial(t, two[0]), testenv.Dial(t, two[1]), keysThatMove(t, two, 50)
@@ -217,6 +224,7 @@ func TestAFullShardCanBeRelievedAndAFullTargetLeft(t *testing.T) {
 }
 
 func TestAFullTargetPausesTheSweep(t *testing.T) {
+	t.Parallel()
 	shards := startShards(t, 2)
 	two := addrsOf(shards)
 	f := startAt(t, two[:1])
@@ -240,6 +248,7 @@ func TestAFullTargetPausesTheSweep(t *testing.T) {
 }
 
 func TestPlanShowsSharesAndFlows(t *testing.T) {
+	t.Parallel()
 	four := []string{"127.0.0.1:1", "127.0.0.1:2", "127.0.0.1:3", "127.0.0.1:4"}
 	_, own, _ := runBinary(t, "", "plan", "-c", writeFile(t, configText(four, migrateFrom(four[:3]))))
 	contains(t, strings.Join(strings.Fields(own), " "), "pool p: about 2", "SHARD BEFORE AFTER a 3", "d - 2", "FROM TO KEYS a d ", "b d ", "c d ")
@@ -248,6 +257,7 @@ func TestPlanShowsSharesAndFlows(t *testing.T) {
 }
 
 func TestAMemcachedPoolWarmsUpAndNoOldCopyReturns(t *testing.T) {
+	t.Parallel()
 	f := startMemcached(t)
 	three := addrsOf(f.shards)
 	four := append(slices.Clone(three), testenv.StartMemcached(t).Addr)
@@ -279,17 +289,18 @@ func TestAMemcachedPoolWarmsUpAndNoOldCopyReturns(t *testing.T) {
 }
 
 func TestKeysMoveBetweenShardsWithUsersAndTLS(t *testing.T) {
+	t.Parallel()
 	id := newIdentity(t)
-	secured := func(login, tlsCluster string) string {
+	secured := func(login string) string {
 		addr := testenv.FreeAddr(t)
 		testenv.StartRedis(t, "--tls-port", portOf(addr), "--tls-cert-file", id.cert, "--tls-key-file", id.key, "--tls-ca-cert-file", id.cert,
-			"--tls-cluster", tlsCluster, "--requirepass", "s3cr3t", "--user", "u", "on", ">0ther", "~*", "&*", "+@all")
+			"--requirepass", "s3cr3t", "--user", "u", "on", ">0ther", "~*", "&*", "+@all")
 		return "rediss://" + login + "@" + addr
 	}
 	settings := func(more ...string) []string {
 		return append(more, "open: true", "timeout: 2s", fmt.Sprintf("shard_tls: {ca_file: %q, %s}", id.cert, id.yaml()))
 	}
-	three := []string{secured(":s3cr3t", "yes"), secured("u:0ther", "no"), secured(":s3cr3t", "no")}
+	three := []string{secured(":s3cr3t"), secured("u:0ther"), secured(":s3cr3t")}
 	f := startAt(t, three[:1], settings()...)
 	c, keys := f.dial(), keysThatMove(t, three, 20)
 	c.Want("MSET "+strings.Join(keys, " 1 ")+" 1", "+OK")
@@ -298,11 +309,12 @@ func TestKeysMoveBetweenShardsWithUsersAndTLS(t *testing.T) {
 	f.reload(three, settings()...)
 	c.Want("EXISTS "+strings.Join(keys, " "), ":20")
 
-	contains(t, fmt.Sprint(f.reloadFrom(configText(three[:2], settings(migrateFrom(three))...))), "shard c cannot move keys", "tls-cluster yes")
+	contains(t, fmt.Sprint(f.reloadFrom(configText(append(three, secured("u:s3cr3t")), settings(migrateFrom(three))...))), "shard d: it refused the proxy's login")
 	equal(t, "a password in the log", strings.Contains(f.logs.String(), "s3cr3t") || strings.Contains(f.logs.String(), "0ther"), false)
 }
 
 func TestKeysMoveToAShardOfSentinelsAndItsReplicaTakesNoReadsMeanwhile(t *testing.T) {
+	t.Parallel()
 	r := startReplicated(t)
 	two, sentinel := []string{testenv.StartRedis(t).Addr, "master m"}, r.setting(t, ", replica_reads: true")
 	f := startAt(t, two[:1])
@@ -321,6 +333,7 @@ func TestKeysMoveToAShardOfSentinelsAndItsReplicaTakesNoReadsMeanwhile(t *testin
 
 // A later version must know a migration that this one has begun.
 func TestTheShardsMarkAndFingerprintsStayAsTheyAre(t *testing.T) {
+	t.Parallel()
 	const mark = "ca5460bf7e0004dd>14d293e9c2c1ba93 done"
 	two := addrsOf(startShards(t, 2))
 	startAt(t, two, "pins: [{db: 5, shard: a}, {prefix: 'bull:', shard: b}]", migrateFrom(two[:1], "pins: []")).awaitMigration()
@@ -336,6 +349,7 @@ func TestTheShardsMarkAndFingerprintsStayAsTheyAre(t *testing.T) {
 }
 
 func TestStatusWaitsForAFileThatIsWatchedToBeNoticed(t *testing.T) {
+	t.Parallel()
 	two := addrsOf(startShards(t, 2))
 	n := startNode(t, two[:1])
 	n.Kill()

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"encoding/json"
 	"math/rand/v2"
 	"net"
@@ -17,7 +18,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/admin"
 	"github.com/ringproxy/ringproxy/internal/localshard"
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -27,10 +28,15 @@ type node struct {
 	t                 *testing.T
 	addr, admin, file string
 	settings          []string
+	binary            string // empty for the one built from this tree
 }
 
 func startNode(t *testing.T, shards []string, settings ...string) *node {
-	n := &node{t: t, addr: testenv.FreeAddr(t), admin: testenv.FreeAddr(t), file: writeFile(t, "")}
+	return startNodeWith(t, "", shards, settings...)
+}
+
+func startNodeWith(t *testing.T, binary string, shards []string, settings ...string) *node {
+	n := &node{t: t, addr: testenv.FreeAddr(t), admin: testenv.FreeAddr(t), file: writeFile(t, ""), binary: binary}
 	n.settings = append(slices.Clone(settings), "listen: "+n.addr)
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -47,7 +53,9 @@ func (n *node) write(shards []string, settings ...string) {
 }
 
 func (n *node) restart() {
-	n.Process = startBinary(n.t, ringproxy(n.t, "-c", n.file, "--admin", n.admin), n.admin)
+	cmd := ringproxy(n.t, "-c", n.file, "--admin", n.admin)
+	cmd.Path = cmp.Or(n.binary, cmd.Path)
+	n.Process = startBinary(n.t, cmd, n.admin)
 }
 
 func (n *node) reload(shards []string, settings ...string) {
@@ -70,7 +78,7 @@ func (n *node) dial() *testenv.Conn {
 	return testenv.Dial(n.t, n.addr)
 }
 
-func (n *node) awaitPhase(phase metrics.Phase) {
+func (n *node) awaitPhase(phase export.Phase) {
 	n.t.Helper()
 	testenv.Eventually(n.t, "the migration is "+string(phase), func() bool { return n.status().Migration.Phase == phase })
 }

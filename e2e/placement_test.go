@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -33,6 +34,7 @@ func oddKeys() (keys []string) {
 // The pools share their servers, and each writes its own name. Those with a unix socket
 // stay in database 0, since twemproxy selects no other there.
 func TestKeysWrittenThroughTwemproxyAreAllReadBack(t *testing.T) {
+	t.Parallel()
 	testenv.Need(t, "nutcracker")
 	socket := filepath.Join(t.TempDir(), "s")
 	testenv.StartRedis(t, "--databases", "100", "--unixsocket", socket)
@@ -47,6 +49,7 @@ func TestKeysWrittenThroughTwemproxyAreAllReadBack(t *testing.T) {
 		list(addrs, func(_ int, addr string) string { return addr + ":1" }), // 25 is where ketama's rounding shows
 		list(addrs[:11], func(i int, addr string) string { return fmt.Sprintf("%s:1 s%d", addr, 11-i) }),
 		list(append(addrs[:3:3], socket), func(i int, addr string) string { return fmt.Sprint(addr, ":", i*i+1) }),
+		list([]string{addrs[0], addrs[1], addrs[0], addrs[1]}, func(i int, addr string) string { return fmt.Sprint(addr, ":", 1000*(i+1), " part", i) }),
 	}
 	var theirs, ours string
 	listens := map[string][2]string{}
@@ -56,7 +59,7 @@ func TestKeysWrittenThroughTwemproxyAreAllReadBack(t *testing.T) {
 				name, pair := fmt.Sprint(hash, "-", distribution, "-", i), [2]string{testenv.FreeAddr(t), testenv.FreeAddr(t)}
 				listens[name] = pair
 				pool := fmt.Sprintf("%s:\n  listen: %%s\n  redis: true\n  redis_db: %d\n  hash: %s\n  distribution: %s\n%s  servers:\n%s",
-					name, []int{len(listens), len(listens), 0}[i], hash, distribution, []string{"", `  hash_tag: "{}"` + "\n", ""}[i], servers)
+					name, []int{len(listens), len(listens), 0, len(listens)}[i], hash, distribution, []string{"", `  hash_tag: "{}"` + "\n", "", ""}[i], servers)
 				theirs, ours = theirs+fmt.Sprintf(pool, pair[0]), ours+fmt.Sprintf(pool, pair[1])
 			}
 		}
@@ -86,7 +89,48 @@ func TestKeysWrittenThroughTwemproxyAreAllReadBack(t *testing.T) {
 	}
 }
 
+// aliased lists each server under two names, which are given to the servers in turn.
+func aliased(addrs ...string) (list string) {
+	for i := range 4 {
+		list += fmt.Sprintf("{name: part%d, addr: '%s'},", i, addrs[i%len(addrs)])
+	}
+	return "[" + list + "]"
+}
+
+func TestAServerWithSeveralNamesCountsOnceAndCanGiveOneUp(t *testing.T) {
+	t.Parallel()
+	addrs, keys := addrsOf(startShards(t, 3)), numberedKeys("k", 200)
+	const pool = "admin: {listen: '127.0.0.1:0'}\npools:\n  p:\n    listen: 127.0.0.1:0\n    ring: {distribution: ketama}\n    shards: "
+	f := startFrom(t, pool+aliased(addrs[:2]...))
+	c, sub := f.dial(), f.dial()
+	setEach(c, keys, "v")
+	dialogue(t, sub, "SUBSCRIBE news → *3 ...")
+	dialogue(t, c, "DBSIZE → :200\nKEYS * → *200 ...\nPUBLISH news 1 → :1\nPUBLISH news 2 → :1")
+	sub.Expect("*3 $7 message $4 news $1 1", "*3 $7 message $4 news $1 2")
+	equal(t, "keys scanned", strings.Count(tool(t, "", "redis-cli", "-p", portOf(f.addr), "--scan"), "\n"), 200)
+
+	testenv.Check(t, f.reloadFrom(pool+aliased(addrs[0], addrs[1], addrs[2], addrs[1])+"\n    migrate_from: {shards: "+aliased(addrs[:2]...)+"}"))
+	f.awaitMigration()
+	wantEach(t, c, keys, "v")
+	if moved, _ := testenv.Dial(t, addrs[2]).Do("DBSIZE").Int(); moved == 0 {
+		t.Error("no key has moved")
+	}
+}
+
+func TestCheckWarnsOfARingThatLeavesShardsEmpty(t *testing.T) {
+	t.Parallel()
+	file := writeFile(t, configText([]string{"h:1", "h:2", "h:3", "h:4"}, "ring: {distribution: ketama, hash: crc32}"))
+	status, report, warnings := runBinary(t, "", "check", "-c", file)
+	equal(t, "the status", status, 0)
+	equal(t, "empty shards", strings.Count(report, "    0.0%"), 3)
+	contains(t, warnings, "warning: pool p: the ring gives no keys to ", "crc32 has only 15 bits")
+	_, owner, _ := strings.Cut(report, "100.0%  ")
+	_, located, _ := runBinary(t, strings.Join(numberedKeys("k", 500), "\n"), "locate", "-c", file)
+	equal(t, "keys on the one shard", strings.Count(located, "\t"+owner[:1]+"\n"), 500)
+}
+
 func TestDebiansExampleFileConverts(t *testing.T) {
+	t.Parallel()
 	const example = "/usr/share/doc/nutcracker/examples/nutcracker.yml"
 	if _, err := os.Stat(example); err != nil {
 		t.Skip("Debian's example file is not here")
@@ -99,6 +143,7 @@ func TestDebiansExampleFileConverts(t *testing.T) {
 }
 
 func TestKeysWrittenThroughAGoRedisRingAreAllReadBack(t *testing.T) {
+	t.Parallel()
 	shards, names := startShards(t, 5), map[string]string{}
 	for i, shard := range shards {
 		names[string(rune('a'+i))] = shard.Addr

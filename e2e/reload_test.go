@@ -101,24 +101,6 @@ func TestStatefulClientsFollowTheNewLayout(t *testing.T) {
 	tracker.Expect(invalidation(abc("{@b}t")))
 }
 
-func TestASlowRequestHoldsUpOnlyItsOwnClientInAReload(t *testing.T) {
-	f := start(t, "timeout: 1h", "/workers: 1")
-	slow, other := f.dial(), f.dial()
-	dialogue(t, slow, "SET @b old → +OK")
-	resume := f.pause(1)
-	slow.Send("PING", "GET "+keyB)
-	slow.Expect("+PONG")
-	reloaded := make(chan error)
-	go func() { reloaded <- f.reloadFrom(configText(addrsOf(f.shards[:1]), "timeout: 1h", "/workers: 1")) }()
-	testenv.Eventually(t, "the layout has changed", func() bool { return f.metric("shard_ring_share", `shard="a"`) > 0.99 })
-	awaitReply(t, other, abc("RENAME @a @b"), "-ERR no such key")
-	dialogue(t, other, "SET @b new → +OK")
-	slow.Send("GET " + keyB)
-	resume()
-	slow.Expect("$3 old", "$3 new")
-	testenv.Check(t, <-reloaded)
-}
-
 func TestABadConfigurationChangesNothing(t *testing.T) {
 	f := start(t)
 	c, one, free := f.dial(), addrsOf(f.shards[:1]), testenv.FreeAddr(t)

@@ -60,10 +60,10 @@ func TestSelectInATransactionLeavesTheSharedLinkAlone(t *testing.T) {
 }
 
 func TestAShardThatRefusesMultiOrExecSpoilsNoOtherReply(t *testing.T) {
-	for command, want := range map[string]string{"MULTI": "-SHARDLOST shard 'a' refused MULTI ...", "EXEC": "-ERR unknown command 'EXEC'..."} {
-		c := startOn(t, startShards(t, 1, "--rename-command", command, "")).dial()
-		dialogue(t, c, "MULTI → +OK\nPING → +QUEUED\nGET k → +QUEUED\nEXEC → "+want)
-		c.Want("GET k", "$-1")
+	for command, want := range map[string]string{"MULTI": "-EXECABORT ...", "EXEC": "-ERR unknown command 'EXEC'..."} {
+		c := startOn(t, append(startShards(t, 1), testenv.StartRedis(t, "--rename-command", command, ""))).dial()
+		dialogue(t, c, "MULTI → +OK\nPING → +QUEUED\nINCR @b → +QUEUED\nEXEC → "+want+"\nGET @b → $-1")
+		dialogue(t, c, "MULTI → +OK\nINCR @a → +QUEUED\nEXEC → *1 :1")
 	}
 }
 

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -11,6 +12,9 @@ import (
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
+// isRestless says that the proxy has been built with testdata/restless.json, by make test-restless.
+func isRestless() bool { return os.Getenv("TEST_RESTLESS") != "" }
+
 func needHandovers(t *testing.T) {
 	if goroutinesPerLink() > 0 {
 		t.Skip("only the native drivers hand clients over")
@@ -19,7 +23,9 @@ func needHandovers(t *testing.T) {
 
 func TestAClientKeepsItsStateAndOrderAsItChangesWorker(t *testing.T) {
 	needHandovers(t)
-	beRestless(t)
+	if !isRestless() {
+		t.Skip("make test-restless runs it")
+	}
 	f := start(t, "/workers: 3")
 	const clients = 6
 	during(t, clients, func(t *testing.T, id int) func(int) {

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/backend"
 	"github.com/ringproxy/ringproxy/internal/pause"
-	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
@@ -30,7 +30,7 @@ func (p *pool) eject(ctx context.Context) {
 
 func (p *pool) ejectOnce(ctx context.Context) error {
 	old := p.layout.Load()
-	next, err := topology.NextEjection(ctx, old, p.service)
+	next, err := backend.NextEjection(ctx, old, p.backend)
 	if next == nil || !p.proxy.changing.LockUnless(ctx.Done()) {
 		return err
 	}
@@ -38,7 +38,7 @@ func (p *pool) ejectOnce(ctx context.Context) error {
 	if current {
 		p.swap(old) // which has subscribers rejoin a shard before anything is published there
 		p.swap(next)
-		p.base.Store(p.base.Load().WithEjected(next.Ejected()))
+		p.plan.Eject(next.Ejected())
 	}
 	p.proxy.changing.Unlock()
 	if !current {
@@ -56,5 +56,5 @@ func (p *pool) ejectOnce(ctx context.Context) error {
 	if !readmitted {
 		return nil
 	}
-	return topology.PurgeStandIns(ctx, next, next, p.service)
+	return backend.PurgeSuccessors(ctx, next, next, p.backend)
 }

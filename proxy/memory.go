@@ -68,7 +68,7 @@ func socketAllowance(cfg *config.Config, workers int) int {
 	const linksPerShard = 4 // for each worker: two modes, each with a spare
 	reserve := 32 + 2*workers
 	for _, pool := range cfg.Pools {
-		reserve += 1 + 2*len(pool.Sentinel.Addrs) + len(pool.Shards)*(2+linksPerShard*workers)
+		reserve += 1 + 2*len(pool.Sentinel.Addrs) + len(pool.Shards)*(3+linksPerShard*workers)
 	}
 	return limit - min(reserve, limit*3/4)
 }

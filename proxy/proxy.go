@@ -10,6 +10,7 @@ package proxy
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -31,15 +32,16 @@ import (
 
 // A Proxy serves the pools of a configuration. It cannot be served twice.
 type Proxy struct {
-	log    *slog.Logger
-	loops  []*loop.Loop
-	driver loop.Driver
-	budget *relay.Budget
-	crew   *relay.Crew      // nil if clients keep their workers
-	etcd   *clientv3.Client // nil outside a fleet
+	id       string // by which other proxies can tell it on the shards
+	log      *slog.Logger
+	loops    []*loop.Loop
+	driver   loop.Driver
+	budget   *relay.Budget
+	balancer relay.Balancer   // nil if clients keep their workers
+	etcd     *clientv3.Client // nil outside a fleet
 
 	// changing is held for whatever changes the setup or a layout.
-	changing lock
+	changing pause.Lock
 	serving  bool
 	setup    atomic.Pointer[setup]
 	stopping atomic.Bool
@@ -74,7 +76,7 @@ func New(cfg *config.Config, opts ...Option) (*Proxy, error) {
 	for _, apply := range opts {
 		apply(&o)
 	}
-	p := &Proxy{log: logs.Limit(cmp.Or(o.log, slog.Default())), budget: relay.NewBudget(), changing: make(lock, 1), finished: make(chan struct{})}
+	p := &Proxy{log: logs.Limit(cmp.Or(o.log, slog.Default())), budget: relay.NewBudget(), id: rand.Text()[:12], changing: pause.NewLock(), finished: make(chan struct{})}
 	p.running, p.stop = context.WithCancel(context.Background())
 	p.setup.Store(&setup{config: &config.Config{Workers: cfg.Workers, ReusePort: cfg.ReusePort, Etcd: cfg.Etcd, Shutdown: config.Shutdown{Timeout: cfg.Shutdown.Timeout}}})
 	if err = p.startLoops(cfg.Workers); err == nil && len(cfg.Etcd.Endpoints) > 0 {
@@ -106,17 +108,15 @@ func (p *Proxy) startLoops(workers int) error {
 		p.loops, p.driver = append(p.loops, l), l.Driver()
 		p.looping.Go(l.Run)
 	}
-	if workers == 0 && len(p.loops) > 1 && p.driver != loop.Portable {
-		p.crew = relay.NewCrew(loop.CPUTime)
-	}
+	p.balancer = newBalancer(workers == 0 && len(p.loops) > 1 && p.driver != loop.Portable)
 	return nil
 }
 
 // Addr returns where the named pool listens, or nil if there is no such pool.
 func (p *Proxy) Addr(pool string) net.Addr {
-	for _, e := range p.setup.Load().entrances {
-		if e.pool.Load().name == pool {
-			return e.listener.Addr()
+	for _, l := range p.setup.Load().listeners {
+		if l.pool.Load().name == pool {
+			return l.listener.Addr()
 		}
 	}
 	return nil
@@ -176,20 +176,4 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	}
 	p.looping.Wait()
 	return err
-}
-
-// A lock is a mutex that a goroutine can stop waiting for, as it must if the holder is
-// waiting for it to end.
-type lock chan struct{}
-
-func (l lock) Lock()   { l <- struct{}{} }
-func (l lock) Unlock() { <-l }
-
-func (l lock) LockUnless(done <-chan struct{}) bool {
-	select {
-	case l <- struct{}{}:
-		return true
-	case <-done:
-		return false
-	}
 }

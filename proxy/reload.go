@@ -13,6 +13,7 @@ import (
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/reshard"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -21,7 +22,7 @@ import (
 type setup struct {
 	config    *config.Config
 	pools     []*pool
-	entrances []*entrance // by pool
+	listeners []*poolListener // by pool
 	admin     *adminPort
 }
 
@@ -29,7 +30,7 @@ type setup struct {
 type poolChange struct {
 	layout  *topology.Layout
 	tls     *tls.Config
-	checked bool // its migration has passed the preflight
+	checked *reshard.Checked // nil unless it starts a migration
 }
 
 // Reload changes to another configuration. If it returns an error, nothing has
@@ -68,6 +69,9 @@ func (p *Proxy) apply(cfg *config.Config) error {
 	old, next := p.setup.Load(), &setup{config: cfg}
 	changes, err := p.prepare(old, next)
 	if err != nil {
+		for _, change := range changes {
+			change.checked.Discard()
+		}
 		next.retire(context.Background(), old)
 		return err
 	}
@@ -82,8 +86,8 @@ func (p *Proxy) apply(cfg *config.Config) error {
 		if slices.Contains(old.pools, pool) {
 			pool.change(changes[i].layout, changes[i].checked)
 		}
-		next.entrances[i].pool.Store(pool)
-		if err := next.entrances[i].listener.SetMode(cfg.Pools[pool.name].SocketMode); err != nil {
+		next.listeners[i].pool.Store(pool)
+		if err := next.listeners[i].listener.SetMode(cfg.Pools[pool.name].SocketMode); err != nil {
 			pool.log.Warn("cannot set socket_mode", "error", err)
 		}
 	}
@@ -91,7 +95,7 @@ func (p *Proxy) apply(cfg *config.Config) error {
 	if p.serving {
 		p.start(next)
 	}
-	old.closeEntrances(next)
+	old.closeListeners(next)
 	p.helping.Go(func() {
 		ctx, cancel := context.WithTimeout(p.running, cfg.Shutdown.Timeout)
 		defer cancel()
@@ -100,7 +104,8 @@ func (p *Proxy) apply(cfg *config.Config) error {
 	return nil
 }
 
-// prepare fills next with everything that can fail, and changes nothing of old.
+// prepare fills next with everything that can fail, and changes nothing of old. With an
+// error it returns the changes that it has made ready so far.
 func (p *Proxy) prepare(old, next *setup) (changes []poolChange, err error) {
 	cfg := next.config
 	switch {
@@ -112,7 +117,7 @@ func (p *Proxy) prepare(old, next *setup) (changes []poolChange, err error) {
 		return nil, errors.New("etcd cannot change without a restart")
 	}
 	for _, pool := range old.pools {
-		if _, stays := cfg.Pools[pool.name]; !stays && pool.stage.Load().From != "" {
+		if _, stays := cfg.Pools[pool.name]; !stays && pool.plan.IsMoving() {
 			return nil, fmt.Errorf("pool %s: its keys are still moving, so it cannot be removed or renamed", pool.name)
 		}
 	}
@@ -128,6 +133,16 @@ func (p *Proxy) prepare(old, next *setup) (changes []poolChange, err error) {
 			return nil, fmt.Errorf("admin port: %w; choose another with --admin or admin.listen, or set that to off", err)
 		}
 	}
+	for i, pool := range next.pools {
+		others := map[string]*topology.Layout{}
+		for j, other := range next.pools {
+			others[other.name] = changes[j].layout
+		}
+		delete(others, pool.name)
+		if changes[i].checked, err = pool.plan.Check(changes[i].layout, others); err != nil {
+			return changes, fmt.Errorf("pool %s: %w", pool.name, err)
+		}
+	}
 	return changes, nil
 }
 
@@ -136,7 +151,7 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 	var running *pool
 	var previous *topology.Layout
 	if i := slices.IndexFunc(old.pools, func(pool *pool) bool { return pool.name == name }); i >= 0 {
-		running, previous = old.pools[i], old.pools[i].base.Load()
+		running, previous = old.pools[i], old.pools[i].plan.Base()
 		if previous.Config.Protocol != cfg.Protocol {
 			return change, errors.New("its protocol cannot change; give the new pool another name")
 		}
@@ -147,22 +162,17 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 	if change.tls, err = certs.Server(cfg.TLS).Load(); err != nil {
 		return change, err
 	}
-	if running != nil {
-		if change.checked, err = running.checkChange(change.layout); err != nil {
-			return change, err
-		}
-	}
-	e, err := p.entranceFor(old, name, cfg.Listen)
+	l, err := p.listenerFor(old, name, cfg.Listen)
 	if err != nil {
 		return change, err
 	}
 	if running == nil {
-		if cfg.MigrateFrom != nil && e.pool.Load() != nil {
+		if cfg.MigrateFrom != nil && l.pool.Load() != nil {
 			return change, errors.New("it cannot take over another pool's address and move keys in one step")
 		}
 		running = p.newPool(name, change.layout, next.config.Etcd)
 	}
-	next.pools, next.entrances = append(next.pools, running), append(next.entrances, e)
+	next.pools, next.listeners = append(next.pools, running), append(next.listeners, l)
 	return change, nil
 }
 
@@ -172,15 +182,15 @@ func (p *Proxy) start(s *setup) {
 		s.admin.start()
 	}
 	for i, pool := range s.pools {
-		s.entrances[i].start(pool.start())
+		s.listeners[i].start(pool.start())
 	}
 }
 
-func (s *setup) closeEntrances(keep *setup) {
+func (s *setup) closeListeners(keep *setup) {
 	var closing sync.WaitGroup
-	for _, e := range s.entrances {
-		if !slices.Contains(keep.entrances, e) {
-			closing.Go(e.close)
+	for _, l := range s.listeners {
+		if !slices.Contains(keep.listeners, l) {
+			closing.Go(l.close)
 		}
 	}
 	closing.Wait()
@@ -189,7 +199,7 @@ func (s *setup) closeEntrances(keep *setup) {
 // retire stops the parts of s that keep does not share. The admin port goes last, so
 // that it can say that the proxy is draining.
 func (s *setup) retire(ctx context.Context, keep *setup) {
-	s.closeEntrances(keep)
+	s.closeListeners(keep)
 	var draining sync.WaitGroup
 	for _, pool := range s.pools {
 		if !slices.Contains(keep.pools, pool) {

@@ -5,15 +5,13 @@ import (
 	"slices"
 
 	"github.com/ringproxy/ringproxy/config"
-	"github.com/ringproxy/ringproxy/internal/fleet"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
-	"github.com/ringproxy/ringproxy/internal/metrics"
-	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-func (p *Proxy) snapshot() metrics.Snapshot {
-	s := metrics.Snapshot{Reloading: p.reloading.Load() > 0, Reloads: p.reloads.Load(), FailedReloads: p.failedReloads.Load()}
+func (p *Proxy) snapshot() export.Snapshot {
+	s := export.Snapshot{Reloading: p.reloading.Load() > 0, Reloads: p.reloads.Load(), FailedReloads: p.failedReloads.Load()}
 	if refusal := p.refusal.Load(); refusal != nil {
 		s.Refusal = *refusal
 	}
@@ -57,24 +55,19 @@ func (p *Proxy) layoutOf(name string) *topology.Layout {
 
 func (p *Proxy) hotKeysOf(name string) *hotkeys.Summary {
 	if pool := p.poolNamed(name); pool != nil {
-		return pool.relay.HotKeys(pool.base.Load().Config.HotKeys == config.Hide)
+		return pool.relay.HotKeys(pool.plan.Base().Config.HotKeys == config.Hide)
 	}
 	return nil
 }
 
-func (p *pool) report() metrics.Report {
+func (p *pool) report() export.Report {
 	layout := p.layout.Load()
-	r := metrics.Report{
+	r := export.Report{
 		Name: p.name, Protocol: string(layout.Config.Protocol), Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
-		Migration: p.migration(), KeysMoved: p.moved.Load(), Unsure: p.isUnsure(),
 	}
-	if p.member != nil {
-		r.Problem = p.member.Problem()
-	} else if p.unfinished.Load() {
-		r.Problem = unfinishedProblem
-	}
+	p.plan.Report(&r)
 	for i, shard := range layout.Servers() {
-		report := metrics.ShardReport{Name: shard.Name, Addr: shard.Target().Address, Up: shard.Up()}
+		report := export.ShardReport{Name: shard.Name, Addr: shard.Target().Address, Up: shard.Up(), IsReplica: shard.Server().IsReplica}
 		if err := shard.Down(); err != nil {
 			report.Problem = topology.Cause(err)
 		}
@@ -84,21 +77,4 @@ func (p *pool) report() metrics.Report {
 		r.Shards = append(r.Shards, report)
 	}
 	return r
-}
-
-// migration says how far the file's migrate_from has come. It needs no lock.
-func (p *pool) migration() *metrics.Migration {
-	plan, now := p.Plan(), p.stage.Load()
-	m := &metrics.Migration{Phase: metrics.Waiting, Progress: p.meter.Read()}
-	switch {
-	case plan.From == "":
-		return nil
-	case now.Plan == plan && now.Phase == fleet.Moving:
-		m.Phase = metrics.Moving
-	case now.Plan == topology.Plan{To: plan.To} && !p.isUnsure():
-		m.Phase, m.Problem, m.SecondsLeft = metrics.Done, "", 0
-	default:
-		m.Progress = migrate.Progress{Problem: m.Problem}
-	}
-	return m
 }

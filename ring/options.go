@@ -42,7 +42,7 @@ func WithHashTag(tag string) Option { return func(o *options) { o.hashTag = tag 
 
 // WithHash replaces XXH64 for keys and, except under Ketama, for points. The function
 // must be safe for concurrent use and must not keep or change its argument. Shares
-// assumes that it spreads evenly over 32 bits or over 64. Nil stands for the default.
+// assumes that it spreads evenly over 32 bits, 64, or at most 20. Nil stands for the default.
 func WithHash(hash func([]byte) uint64) Option { return func(o *options) { o.hash = hash } }
 
 type options struct {

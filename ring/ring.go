@@ -18,6 +18,7 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"math/bits"
 	"slices"
 	"strings"
 
@@ -89,7 +90,10 @@ func (r *Ring) checkShards() error {
 		return ErrEmpty
 	}
 	seen := make(map[string]bool, len(r.shards))
-	weightLeft := MaxPoints / r.opts.pointsPerWeight()
+	weightLeft := int64(MaxPoints / r.opts.pointsPerWeight())
+	if r.opts.distribution == Ketama { // whose weights only share out a fixed number of points
+		weightLeft = math.MaxUint32
+	}
 	for i := range r.shards {
 		s := &r.shards[i]
 		if s.Weight == 0 {
@@ -104,11 +108,11 @@ func (r *Ring) checkShards() error {
 			return fmt.Errorf("ring: shard %q has a negative weight", s.Name)
 		case s.Weight > 1 && r.opts.distribution == Rendezvous:
 			return fmt.Errorf("ring: shard %q has a weight, which rendezvous does not take", s.Name)
-		case s.Weight > weightLeft:
+		case int64(s.Weight) > weightLeft:
 			return fmt.Errorf("ring: more than %d points; lower the weights or vnodes", MaxPoints)
 		}
 		seen[s.Name] = true
-		weightLeft -= s.Weight
+		weightLeft -= int64(s.Weight)
 	}
 	return nil
 }
@@ -174,8 +178,27 @@ func (r *Ring) Successors(key []byte) iter.Seq[int] {
 // computed from the points, not sampled.
 func (r *Ring) Shares() []float64 {
 	shares := make([]float64, len(r.shards))
-	r.table.addShares(shares)
+	width := r.hashWidth()
+	if width > maxNarrowHash {
+		r.table.addShares(shares)
+		return shares
+	}
+	for hash := range uint64(1) << width {
+		shares[r.table.owner(hash)] += math.Ldexp(1, -width)
+	}
 	return shares
+}
+
+// maxNarrowHash is the most bits that a hash can have for Shares to try each of its values.
+// twemproxy's crc32 has 15, and so reaches only the very start of a ketama ring.
+const maxNarrowHash = 20
+
+func (r *Ring) hashWidth() int {
+	var used uint64
+	for i := range 64 {
+		used |= r.sum(fmt.Append([]byte(sampleKey), i))
+	}
+	return bits.Len64(used)
 }
 
 // Fingerprint returns 16 hex digits that are equal for two rings with the same

@@ -46,6 +46,17 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Keys have stopped moving; ringproxy status says why."}
 
+      - alert: RingproxyKeysSetAside
+        expr: max by (job, pool) (ringproxy_migration_conflicts) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A migration has set {{ $value }} copies of keys aside; see ringproxy conflicts."}
+
+      - alert: RingproxyMigrationWarning
+        expr: max by (job, pool) (ringproxy_migration_warnings + ringproxy_migration_stuck_keys) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "A migration has a warning, or a key that cannot move; see ringproxy status."}
+
       - alert: RingproxyReloadRefused
         expr: ringproxy_reload_refused == 1
         for: 5m

@@ -20,7 +20,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/topology"
 	"github.com/ringproxy/ringproxy/internal/version"
 )
@@ -30,7 +30,7 @@ var page embed.FS
 
 // A Source is the running proxy. Its functions are called from any goroutine.
 type Source struct {
-	Snapshot  func() metrics.Snapshot
+	Snapshot  func() export.Snapshot
 	Profiling func() bool
 	// Ready returns why the proxy should get no new clients, or nil.
 	Ready func() error
@@ -79,7 +79,7 @@ func (s *Server) Close() { _ = s.http.Close() }
 func (s *Server) routes() *http.ServeMux {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
-		metrics.Collector{Version: version.String(), Snapshot: s.source.Snapshot},
+		export.Collector{Version: version.String(), Snapshot: s.source.Snapshot},
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 	)

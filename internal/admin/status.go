@@ -5,7 +5,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/version"
 )
 
@@ -34,10 +34,12 @@ type PoolStatus struct {
 	// History is oldest first.
 	History []Point `json:"history"`
 	// KeyNames is the pool's hot_keys setting.
-	KeyNames       config.HotKeys     `json:"key_names"`
-	HotKeys        []hotkeys.Hot      `json:"hot_keys"`
-	LargestReplies []hotkeys.Large    `json:"largest_replies"`
-	Migration      *metrics.Migration `json:"migration,omitempty"`
+	KeyNames       config.HotKeys    `json:"key_names"`
+	HotKeys        []hotkeys.Hot     `json:"hot_keys"`
+	LargestReplies []hotkeys.Large   `json:"largest_replies"`
+	Migration      *export.Migration `json:"migration,omitempty"`
+	// Conflicts counts the copies of keys that migrations have set aside.
+	Conflicts int64 `json:"conflicts"`
 	// Problem is with its fleet, or with a migration that was dropped.
 	Problem string `json:"problem,omitempty"`
 }
@@ -50,6 +52,7 @@ type ShardStatus struct {
 	// Busy says that it gets well over its share of the requests.
 	Busy     bool    `json:"busy"`
 	Ejected  bool    `json:"ejected"`
+	Replica  bool    `json:"replica"`
 	Share    float64 `json:"share"`
 	Requests uint64  `json:"requests"`
 	Errors   uint64  `json:"errors"`
@@ -74,10 +77,10 @@ func (s *Server) status() Status {
 	return status
 }
 
-func poolStatus(r metrics.Report, past trail) PoolStatus {
+func poolStatus(r export.Report, past trail) PoolStatus {
 	total := r.Counters.Total()
 	pool := PoolStatus{
-		Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Problem: r.Problem,
+		Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Conflicts: r.Conflicts, Problem: r.Problem,
 		Requests: total.Requests, Errors: total.Failed(), Hits: r.Counters.Hits, Misses: r.Counters.Misses, History: append([]Point{}, past.points...),
 	}
 	var all float64
@@ -88,7 +91,7 @@ func poolStatus(r metrics.Report, past trail) PoolStatus {
 		fair := shard.Share * all
 		counters := r.Counters.Shard(shard.Name)
 		pool.Shards = append(pool.Shards, ShardStatus{
-			Name: shard.Name, Addr: shard.Addr, Up: shard.Up, Ejected: shard.Ejected, Share: shard.Share, Problem: shard.Problem,
+			Name: shard.Name, Addr: shard.Addr, Up: shard.Up, Ejected: shard.Ejected, Replica: shard.IsReplica, Share: shard.Share, Problem: shard.Problem,
 			Requests: counters.Requests, Errors: counters.Failed(), Load: past.shards[shard.Name],
 			Busy: fair > 0 && past.shards[shard.Name].RequestRate > 1.5*fair+3*math.Sqrt(fair)+10, // the last two allow for chance
 		})

@@ -1,9 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -34,8 +36,9 @@ func checkCommand() *cobra.Command {
 				}
 				report += fmt.Sprintf("pool %s listens on %s, fingerprint %s\n", name, cfg.Pools[name].Listen, layout.Fingerprint)
 				for i, share := range layout.Shares {
-					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*share, layout.Shards[i].Name, layout.Shards[i])
+					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*share, cmp.Or(strings.Join(layout.NamesOf(layout.Shards[i]), ", "), layout.Shards[i].Name), layout.Shards[i])
 				}
+				warnOfImbalance(cmd, name, layout)
 			}
 			_, err = fmt.Fprint(cmd.OutOrStdout(), report)
 			return failed(err)
@@ -43,4 +46,10 @@ func checkCommand() *cobra.Command {
 	}
 	file.addTo(cmd)
 	return cmd
+}
+
+func warnOfImbalance(cmd *cobra.Command, pool string, layout *topology.Layout) {
+	if warning := layout.Imbalance(); warning != "" {
+		_, _ = fmt.Fprintf(cmd.ErrOrStderr(), "warning: pool %s: %s\n", pool, warning)
+	}
 }

@@ -3,11 +3,14 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 func convertCommand() *cobra.Command {
@@ -31,6 +34,15 @@ func convertCommand() *cobra.Command {
 			}
 			for _, note := range notes {
 				_, _ = fmt.Fprintln(cmd.ErrOrStderr(), "note:", note)
+			}
+			cfg, err := config.Parse(args[0], text)
+			if err != nil {
+				return failed(err)
+			}
+			for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
+				if layout, err := topology.NewLayout(cfg.Pools[name], nil); err == nil {
+					warnOfImbalance(cmd, name, layout)
+				}
 			}
 			_, err = cmd.OutOrStdout().Write(text)
 			return failed(err)

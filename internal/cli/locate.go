@@ -64,7 +64,7 @@ func choosePool(cfg *config.Config, name string) (config.Pool, error) {
 func locate(layout *topology.Layout, db int, keys []string, stdin io.Reader, stdout io.Writer) error {
 	out := bufio.NewWriter(stdout)
 	show := func(key []byte) {
-		_, _ = fmt.Fprintf(out, "%s\t%s\n", key, layout.Owner(db, key).Name) // Flush reports errors
+		_, _ = fmt.Fprintf(out, "%s\t%s\n", key, layout.NameFor(db, key)) // Flush reports errors
 	}
 	for _, key := range keys {
 		show([]byte(key))

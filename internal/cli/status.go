@@ -16,7 +16,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/admin"
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 )
 
 const (
@@ -101,8 +101,8 @@ func awaitMigrations(ctx context.Context, addr string, status admin.Status, w io
 func unfinished(status admin.Status) (lines []string) {
 	for _, pool := range status.Pools {
 		switch m := pool.Migration; {
-		case m == nil || m.Phase == metrics.Done:
-		case m.Phase == metrics.Waiting && pool.Problem != "":
+		case m == nil || m.Phase == export.Done:
+		case m.Phase == export.Waiting && pool.Problem != "":
 			lines = append(lines, pool.Name+": "+pool.Problem)
 		default:
 			lines = append(lines, pool.Name+": "+describeMigration(m))

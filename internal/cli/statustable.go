@@ -10,7 +10,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/admin"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
-	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
 )
 
 func statusTable(status admin.Status) string {
@@ -57,6 +57,15 @@ func describePool(p admin.PoolStatus) string {
 	}
 	if p.Migration != nil {
 		text += "  migration: " + describeMigration(p.Migration) + "\n"
+		for _, key := range p.Migration.StuckKeys {
+			text += fmt.Sprintf("  stuck: '%s' in database %d of shard %s: %s\n", key.Key, key.DB, key.Shard, hotkeys.Printable([]byte(key.Problem)))
+		}
+		for _, warning := range p.Migration.Warnings {
+			text += "  warning: " + warning + "\n"
+		}
+	}
+	if p.Conflicts > 0 {
+		text += fmt.Sprintf("  conflicts: %d set aside; see ringproxy conflicts\n", p.Conflicts)
 	}
 	if p.Problem != "" {
 		text += "  problem: " + p.Problem + "\n"
@@ -73,6 +82,9 @@ func shardTable(shards []admin.ShardStatus) string {
 		} else if s.Busy {
 			state = "busy"
 		}
+		if s.Up && s.Replica {
+			state += "; a replica"
+		}
 		if s.Ejected {
 			state += "; ejected"
 		}
@@ -88,16 +100,16 @@ func latency(seconds float64) string {
 	return fmt.Sprintf("%.2fms", 1000*seconds)
 }
 
-func describeMigration(m *metrics.Migration) string {
+func describeMigration(m *export.Migration) string {
 	const width = 24
 	filled := int(m.Fraction() * width)
 	bar := fmt.Sprintf("[%s%s] %3.0f%%", strings.Repeat("#", filled), strings.Repeat("-", width-filled), 100*m.Fraction())
 	switch {
-	case m.Phase == metrics.Done:
+	case m.Phase == export.Done:
 		return "every key has moved; migrate_from can go"
 	case m.Problem != "":
 		return bar + "  paused: " + m.Problem
-	case m.Phase == metrics.Waiting:
+	case m.Phase == export.Waiting:
 		return "waiting to start; a fleet does once every proxy has had the plan for one lease"
 	}
 	return fmt.Sprintf("%s  %d keys moved, %.0f a second, %v left", bar, m.Moved, m.KeysPerSecond, time.Duration(m.SecondsLeft+0.5)*time.Second)

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
-	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/migrate"
@@ -27,12 +26,18 @@ type Host interface {
 	Plan() topology.Plan
 	// Follow routes by a state. Once it has returned nil, no request is routed otherwise.
 	Follow(context.Context, State) error
-	// Prepare checks that its file's plan can be carried out, and marks the shards with it.
-	Prepare(context.Context) error
-	// Marker reads that mark from a shard.
-	Marker(context.Context) (topology.Mark, error)
-	// Fence closes at the shards the connections that are to be shut out.
-	Fence(ctx context.Context, shutOut func(linkName string) bool) error
+	// Record returns the newest that it knows of. It asks the shards if it is told to.
+	Record(ctx context.Context, ask bool) (migrate.Record, error)
+	// HasBegun reports whether keys may have moved by its file's plan, which must pass its checks.
+	HasBegun(context.Context) (bool, error)
+	// Propose checks that its file's plan can be carried out as a generation, and marks every
+	// shard with it. It reports whether all of them bore the mark already.
+	Propose(ctx context.Context, generation int64) (wasMarked bool, err error)
+	// Confirm reports whether a shard, or else every shard, shows that no plan has been
+	// proposed or begun since a state. None may show otherwise.
+	Confirm(ctx context.Context, state State, every bool) bool
+	// ShutOut closes at the shards the connections with the names that are picked.
+	ShutOut(ctx context.Context, pick func(linkName string) bool) error
 	// Sweep returns nil once no key is left to move.
 	Sweep(context.Context) error
 	// Disconnect closes its links, so that no client goes on waiting or caching by them.
@@ -43,7 +48,7 @@ type Host interface {
 type Member struct {
 	Permit *topology.Permit
 
-	etcd           *clientv3.Client
+	registry       Registry
 	prefix         string
 	linkPrefix     string
 	name           string
@@ -55,25 +60,35 @@ type Member struct {
 
 	// Shared with the goroutine that renews the permit.
 	mu      sync.Mutex
-	leaseID clientv3.LeaseID
-	aligned bool  // etcd has it as serving, under that lease
-	state   State // which it follows
+	leaseID Lease
+	aligned bool      // etcd has it as serving, under that lease
+	state   State     // which it follows, if it serves
+	checked time.Time // when it last began to hold that state against the shards' record
+	mixed   bool      // the fleet has a release that keeps no record
 	problem string
 
 	wanted      topology.Plan // which the shards have been marked with since markedSince
 	markedSince time.Time
+	prepared    State     // the last that it has followed in that phase
+	revision    int64     // the last that it has read
+	doubtedAt   time.Time // see doubt
 	sweep       *sweep
 }
 
+// ID names the fleet of a pool.
+func ID(cfg config.Etcd, pool string) string {
+	return fmt.Sprintf("%08x", uint32(xxhash.Sum64String(cfg.Prefix+pool+"/")))
+}
+
 // NewMember returns a member that has no permit until it runs.
-func NewMember(etcd *clientv3.Client, cfg config.Etcd, pool string, host Host, meter *migrate.Meter, log *slog.Logger) *Member {
+func NewMember(registry Registry, cfg config.Etcd, pool string, host Host, meter *migrate.Meter, log *slog.Logger) *Member {
 	m := &Member{
-		etcd: etcd, prefix: cfg.Prefix + pool + "/", lease: cfg.Lease.Truncate(time.Second), host: host, meter: meter, log: log,
+		registry: registry, prefix: cfg.Prefix + pool + "/", lease: cfg.Lease.Truncate(time.Second), host: host, meter: meter, log: log,
 		wake: pause.NewSignal(), renewNow: pause.NewSignal(), problem: "it has not heard from etcd yet",
 	}
 	hostname, _ := os.Hostname() // it is only for messages
 	m.name = fmt.Sprintf("%s (pid %d)", hostname, os.Getpid())
-	m.linkPrefix = fmt.Sprintf("ringproxy-%08x-", uint32(xxhash.Sum64String(m.prefix)))
+	m.linkPrefix = "ringproxy-" + ID(cfg, pool) + "-"
 	m.Permit = &topology.Permit{LinkName: m.linkPrefix + rand.Text()[:12]}
 	return m
 }
@@ -96,9 +111,7 @@ func (m *Member) Run(ctx context.Context) {
 	helping.Go(func() { m.renew(ctx) })
 	helping.Go(func() {
 		for ; ctx.Err() == nil; pause.For(ctx, m.tick()) {
-			for range m.etcd.Watch(ctx, m.prefix, clientv3.WithPrefix()) {
-				m.Wake()
-			}
+			m.registry.Watch(ctx, m.prefix, m.Wake)
 		}
 	})
 	for ; ctx.Err() == nil; m.wake.Wait(ctx, m.tick()) {
@@ -109,7 +122,7 @@ func (m *Member) Run(ctx context.Context) {
 	m.Permit.Revoke()
 	leaving, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	_, _ = m.etcd.Revoke(leaving, m.leaseID) // otherwise it expires
+	_ = m.registry.Revoke(leaving, m.leaseID) // otherwise it expires
 }
 
 func (m *Member) note(err error) {
@@ -135,46 +148,59 @@ func (m *Member) step(parent context.Context) error {
 	if err != nil {
 		return err
 	}
+	// The record is read first, so that it is ahead of the state only if etcd has gone back.
+	began := time.Now()
+	isSure := m.Permit.ValidAt(began)
+	record, err := m.host.Record(ctx, !isSure)
+	if err != nil {
+		return err
+	}
 	s, err := m.read(ctx)
 	if err != nil {
 		return err
 	}
-	if plan := m.host.Plan(); s.stateRevision == 0 {
-		// Keys may have moved already, so a first plan is taken to have begun.
-		if plan.From == "" {
-			return m.advance(ctx, s, plan, Stable)
-		}
-		if err := m.host.Prepare(ctx); err != nil {
-			return err
-		}
-		return m.advance(ctx, s, plan, Preparing)
+	if s.revision < m.revision {
+		m.doubt()
+	}
+	m.revision = s.revision
+	if settled, err := m.settleState(parent, ctx, s, record, isSure); !settled {
+		return err
 	}
 
-	record := proxyRecord{Name: m.name, Serving: m.host.Plan().Covers(s.state.Plan)}
+	own := proxyRecord{Name: m.name, Serving: m.host.Plan().Covers(s.state.Plan), KeepsRecord: true}
 	var obstacle error
-	if record.Serving {
+	if own.Serving {
 		if err := m.host.Follow(parent, s.state); err != nil {
 			return err
 		}
-		record.Follows = s.stateRevision
-		record.Wants, obstacle = m.want(ctx, s.state)
+		own.Follows = s.stateRevision
+		if s.state.Phase == migrate.Preparing && m.prepared != s.state {
+			// Unless it has seen the shards bear the plan's mark, their lease begins now.
+			if m.prepared = s.state; m.wanted != s.state.Plan || time.Since(m.markedSince) < m.lease {
+				m.doubt()
+			}
+		}
+		if isSure { // the checks can be long, and it is to serve first
+			own.Wants, obstacle = m.want(parent, s.state)
+		}
 	} else {
-		m.align(lease, false, s.state)
+		m.Suspend()
 		obstacle = fmt.Errorf("this proxy serves no key, since its file lacks the fleet's layout %s; reload it with the other proxies' file", s.state.To)
 	}
-	if written, ok := s.proxies[m.Permit.LinkName]; !ok || encode(written) != encode(record) || !m.isAligned() && record.Serving {
-		put := clientv3.OpPut(m.prefix+proxiesKey+m.Permit.LinkName, encode(record), clientv3.WithLease(lease))
+	ctx, cancel = context.WithTimeout(parent, m.lease)
+	defer cancel()
+	if written, ok := s.proxies[m.Permit.LinkName]; !ok || encode(written) != encode(own) || !m.isAligned() && own.Serving {
 		// This holds only if the state is still the one followed, so no step can pass it by.
-		if done, err := m.commit(ctx, s, put); !done {
+		if done, err := m.commit(ctx, s, Entry{Key: m.prefix + proxiesKey + m.Permit.LinkName, Value: encode(own), Lease: lease}); !done {
 			return err
 		}
-		m.align(lease, record.Serving, s.state)
+		m.align(lease, own.Serving, s, began)
 		return obstacle
 	}
-	if m.align(lease, record.Serving, s.state); !record.Serving {
+	if m.align(lease, own.Serving, s, began); !own.Serving {
 		return errors.Join(obstacle, m.resign(ctx, s, lease))
 	}
-	return errors.Join(obstacle, m.lead(parent, ctx, s, record, lease))
+	return errors.Join(obstacle, m.lead(parent, ctx, s, own, lease))
 }
 
 // want returns the file's plan once the fleet may start it. The shards must have borne its
@@ -185,14 +211,12 @@ func (m *Member) want(ctx context.Context, state State) (*topology.Plan, error) 
 		m.wanted = topology.Plan{}
 		return nil, nil
 	}
-	if marker, err := m.host.Marker(ctx); err != nil || marker.Plan != plan || m.wanted != plan {
+	wasMarked, err := m.host.Propose(ctx, state.Generation+1)
+	if err != nil {
 		m.wanted = topology.Plan{}
-		if err := m.host.Prepare(ctx); err != nil {
-			return nil, err
-		}
-		if marker, err := m.host.Marker(ctx); marker.Plan != plan {
-			return nil, errors.Join(errors.New("the first shard does not bear the migration's mark; it may be full"), err)
-		}
+		return nil, err
+	}
+	if !wasMarked || m.wanted != plan {
 		m.wanted, m.markedSince = plan, time.Now()
 	}
 	if time.Since(m.markedSince) < m.lease {
@@ -202,20 +226,21 @@ func (m *Member) want(ctx context.Context, state State) (*topology.Plan, error) 
 }
 
 // lead makes whichever change of state is due. Any proxy may, and one succeeds.
-func (m *Member) lead(parent, ctx context.Context, s *snapshot, own proxyRecord, lease clientv3.LeaseID) error {
-	if s.state.Phase != Moving || m.sweep != nil && (s.sweeper != lease || m.sweep.stateRevision != s.stateRevision) {
+func (m *Member) lead(parent, ctx context.Context, s *snapshot, own proxyRecord, lease Lease) error {
+	if m.sweep != nil && (s.sweeper != lease || m.sweep.state != s.state) {
 		m.stopSweeping()
 	}
+	listsAll := time.Since(m.doubtedAt) > m.lease
 	switch {
-	case own.Wants != nil && s.all(func(r proxyRecord) bool { return r.Wants != nil && *r.Wants == *own.Wants }):
-		return m.advance(ctx, s, *own.Wants, Preparing)
-	case s.state.Phase == Preparing && s.all(func(r proxyRecord) bool { return r.Follows == s.stateRevision }):
+	case listsAll && own.Wants != nil && s.all(func(r proxyRecord) bool { return r.Wants != nil && *r.Wants == *own.Wants }):
+		return m.advance(ctx, s, State{Plan: *own.Wants, Phase: migrate.Preparing, Generation: s.state.Generation + 1})
+	case listsAll && s.state.Phase == migrate.Preparing && s.all(func(r proxyRecord) bool { return r.Follows == s.stateRevision }):
 		// A proxy that was stopped in mid-stride may still have requests to write.
-		if err := m.host.Fence(ctx, func(name string) bool { return strings.HasPrefix(name, m.linkPrefix) && !s.proxies[name].Serving }); err != nil {
+		if err := m.host.ShutOut(ctx, func(name string) bool { return strings.HasPrefix(name, m.linkPrefix) && !s.proxies[name].Serving }); err != nil {
 			return err
 		}
-		return m.advance(ctx, s, s.state.Plan, Moving)
-	case s.state.Phase == Moving:
+		return m.advance(ctx, s, State{Plan: s.state.Plan, Phase: migrate.Moving, Generation: s.state.Generation})
+	case s.state.Phase == migrate.Moving:
 		return errors.Join(m.tendSweep(parent, ctx, s, lease), m.disagreement(s, own))
 	}
 	return errors.Join(m.resign(ctx, s, lease), m.disagreement(s, own))

@@ -4,32 +4,27 @@ import (
 	"context"
 	"errors"
 	"time"
-
-	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
-	clientv3 "go.etcd.io/etcd/client/v3"
-
-	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // term is how long a permit lasts from the moment that a check began. It ends before the
 // lease can, with room for clocks that run at different rates.
 func (m *Member) term() time.Duration { return m.lease * 9 / 10 }
 
-func (m *Member) currentLease(ctx context.Context) (clientv3.LeaseID, error) {
+func (m *Member) currentLease(ctx context.Context) (Lease, error) {
 	m.mu.Lock()
 	lease := m.leaseID
 	m.mu.Unlock()
 	if lease != 0 {
 		return lease, nil
 	}
-	res, err := m.etcd.Grant(ctx, int64(m.lease/time.Second))
+	lease, err := m.registry.Grant(ctx, m.lease)
 	if err != nil {
 		return 0, err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.leaseID = res.ID
-	return res.ID, nil
+	m.leaseID = lease
+	return lease, nil
 }
 
 func (m *Member) isAligned() bool {
@@ -38,23 +33,27 @@ func (m *Member) isAligned() bool {
 	return m.aligned
 }
 
-// align notes what etcd has been told under a lease.
-func (m *Member) align(lease clientv3.LeaseID, serving bool, state State) {
+// align notes what etcd has been told under a lease, in a step that began at a time.
+func (m *Member) align(lease Lease, serving bool, s *snapshot, began time.Time) {
 	m.mu.Lock()
-	was := m.aligned
-	serving = serving && m.host.Plan().Covers(state.Plan) // which a reload may have changed
-	m.aligned, m.state = serving && lease == m.leaseID, state
-	if !serving {
-		m.Permit.Revoke()
-	}
+	serving = serving && m.host.Plan().Covers(s.state.Plan) // which a reload may have changed
+	m.aligned, m.state, m.checked = serving && lease == m.leaseID, s.state, began
+	m.mixed = !s.all(func(r proxyRecord) bool { return r.KeepsRecord })
 	m.mu.Unlock()
-	if serving && !was {
+	if !serving {
+		m.Suspend()
+	} else if !m.Permit.ValidAt(time.Now()) {
 		m.renewNow.Send()
 	}
 }
 
 // Suspend says that the host is about to route by something else than the fleet's state.
-func (m *Member) Suspend() { m.align(0, false, State{}) }
+func (m *Member) Suspend() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.aligned, m.state = false, State{}
+	m.Permit.Revoke()
+}
 
 // renew keeps the lease alive, and the permit with it.
 func (m *Member) renew(ctx context.Context) {
@@ -66,6 +65,9 @@ func (m *Member) renew(ctx context.Context) {
 		if wasValid && !valid && ctx.Err() == nil {
 			m.log.Warn("no key is served until this proxy has confirmed its layout")
 			m.host.Disconnect()
+		}
+		if valid && !wasValid {
+			m.Wake() // it may have a plan to propose
 		}
 		wasValid = valid
 	}
@@ -81,34 +83,38 @@ func (m *Member) renewByEtcd(parent context.Context) bool {
 		return false
 	}
 	began := time.Now()
-	_, err := m.etcd.KeepAliveOnce(ctx, lease)
+	err := m.registry.KeepAlive(ctx, lease)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if errors.Is(err, rpctypes.ErrLeaseNotFound) {
+	if errors.Is(err, ErrNoLease) {
 		m.leaseID, m.aligned = 0, false
 		m.Wake()
 	}
-	if err != nil || !m.aligned {
+	// After a lapse a living lease proves too little: a restore of etcd brings old ones back.
+	if err != nil || !m.aligned || !m.Permit.ValidAt(time.Now()) && time.Since(m.checked) > m.term() {
 		return false
 	}
 	m.Permit.Extend(began.Add(m.term()))
 	return true
 }
 
-// renewByShards keeps a proxy serving without etcd. No plan starts until the shards have
-// borne its mark for a lease, so a look that finds no other plan's mark is good for a term.
-// Once the permit has lapsed a whole migration could have passed, and only etcd can tell.
+// renewByShards keeps a proxy serving without etcd. No plan starts until every shard has borne
+// its mark for a lease, so a look at any that finds no other plan's mark is good for a term.
+// Once the permit has lapsed a whole migration could have passed, and only a record that every
+// shard has can tell that none has.
 func (m *Member) renewByShards(parent context.Context) {
-	ctx, cancel := context.WithTimeout(parent, m.lease/4)
+	ctx, cancel := context.WithTimeout(parent, m.lease/8)
 	defer cancel()
 	began := time.Now()
-	if !m.Permit.ValidAt(began) {
+	m.mu.Lock()
+	state, hasLapsed, mixed := m.state, !m.Permit.ValidAt(began), m.mixed
+	m.mu.Unlock()
+	if state == (State{}) || hasLapsed && mixed || !m.host.Confirm(ctx, state, hasLapsed) {
 		return
 	}
-	marker, err := m.host.Marker(ctx)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if err == nil && m.Permit.ValidAt(time.Now()) && (marker == topology.Mark{} || marker.To == m.state.To) {
+	if m.state == state && (hasLapsed || m.Permit.ValidAt(time.Now())) {
 		m.Permit.Extend(began.Add(m.term()))
 	}
 }

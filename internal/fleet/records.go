@@ -7,6 +7,8 @@
 //	   ▲                                       ▲──────every proxy wants it undone──┤
 //	   └──────────────────────────────the sweep has ended──────────────────────────┘
 //
+// The shards' migrate.Record follows the state, and puts it right if etcd loses ground.
+//
 // Every proxy means every one whose lease is alive. A proxy serves only while it has a
 // permit, which runs out before its lease can. One goroutine, in Member.Run, owns a
 // member's state; a second only renews the permit.
@@ -16,9 +18,8 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"strconv"
 	"strings"
-
-	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -29,25 +30,19 @@ const (
 	stateKey   = "state"
 	sweeperKey = "sweeper" // a migrate.Progress, under the sweeper's lease
 	proxiesKey = "proxies/"
+	// generationKey tells a state that has been deleted on purpose from an etcd that is new.
+	generationKey = "generation"
 	// format changes only if a proxy that knows the earlier one would misread the records.
 	format = 1
-)
-
-// A Phase is where a pool is in a migration.
-type Phase string
-
-// The phases.
-const (
-	Stable    Phase = "stable"
-	Preparing Phase = "preparing"
-	Moving    Phase = "moving"
 )
 
 // A State is what the fleet routes by.
 type State struct {
 	Format int `json:"format"`
 	topology.Plan
-	Phase Phase `json:"phase"`
+	Phase migrate.Phase `json:"phase"`
+	// Generation is the migrate.Record's. Releases that keep no record leave it out.
+	Generation int64 `json:"generation,omitempty"`
 }
 
 // A proxyRecord is what one proxy says of itself, under its lease.
@@ -60,6 +55,8 @@ type proxyRecord struct {
 	Wants *topology.Plan `json:"wants,omitempty"`
 	// Follows is the revision of the state that all its requests are now routed by.
 	Follows int64 `json:"follows"`
+	// KeepsRecord is false for releases that do not.
+	KeepsRecord bool `json:"keeps_record,omitempty"`
 }
 
 // A snapshot is a pool's records at one revision.
@@ -67,31 +64,34 @@ type snapshot struct {
 	revision, stateRevision int64
 	state                   State
 	proxies                 map[string]proxyRecord
-	sweeper                 clientv3.LeaseID
+	generation              int64
+	sweeper                 Lease
 	progress                migrate.Progress
 }
 
 func (m *Member) read(ctx context.Context) (*snapshot, error) {
-	res, err := m.etcd.Get(ctx, m.prefix, clientv3.WithPrefix())
+	revision, entries, err := m.registry.Get(ctx, m.prefix)
 	if err != nil {
 		return nil, err
 	}
-	s := &snapshot{revision: res.Header.Revision, proxies: map[string]proxyRecord{}}
-	for _, kv := range res.Kvs {
-		switch key := strings.TrimPrefix(string(kv.Key), m.prefix); {
+	s := &snapshot{revision: revision, proxies: map[string]proxyRecord{}}
+	for _, e := range entries {
+		switch key := strings.TrimPrefix(e.Key, m.prefix); {
 		case key == stateKey:
-			if s.stateRevision, err = kv.ModRevision, json.Unmarshal(kv.Value, &s.state); err == nil && s.state.Format != format {
+			if s.stateRevision, err = e.Revision, json.Unmarshal([]byte(e.Value), &s.state); err == nil && s.state.Format != format {
 				err = fmt.Errorf("format %d is not known to this version", s.state.Format)
 			}
+		case key == generationKey:
+			s.generation, err = strconv.ParseInt(e.Value, 10, 64)
 		case key == sweeperKey:
-			s.sweeper, err = clientv3.LeaseID(kv.Lease), json.Unmarshal(kv.Value, &s.progress)
+			s.sweeper, err = e.Lease, json.Unmarshal([]byte(e.Value), &s.progress)
 		case strings.HasPrefix(key, proxiesKey):
 			var record proxyRecord
-			err = json.Unmarshal(kv.Value, &record)
+			err = json.Unmarshal([]byte(e.Value), &record)
 			s.proxies[strings.TrimPrefix(key, proxiesKey)] = record
 		}
 		if err != nil {
-			return nil, fmt.Errorf("the record %s: %w", kv.Key, err)
+			return nil, fmt.Errorf("the record %s: %w", e.Key, err)
 		}
 	}
 	return s, nil
@@ -102,17 +102,20 @@ func encode[T State | proxyRecord | migrate.Progress](record T) string {
 	return string(text)
 }
 
-// commit does something only if the state is as it was read and the conditions hold.
-func (m *Member) commit(ctx context.Context, s *snapshot, op clientv3.Op, conditions ...clientv3.Cmp) (bool, error) {
-	unchanged := clientv3.Compare(clientv3.ModRevision(m.prefix+stateKey), "=", s.stateRevision)
-	res, err := m.etcd.Txn(ctx).If(append(conditions, unchanged)...).Then(op).Commit()
-	return err == nil && res.Succeeded, err
+// commit makes a change only if the state is as it was read and the conditions hold.
+func (m *Member) commit(ctx context.Context, s *snapshot, change Entry, conditions ...Condition) (bool, error) {
+	return m.registry.Commit(ctx, append(conditions, Condition{m.prefix + stateKey, ChangedAt, s.stateRevision}), change)
 }
 
 // advance changes the state, unless a proxy has joined or spoken since the snapshot.
-func (m *Member) advance(ctx context.Context, s *snapshot, plan topology.Plan, phase Phase) error {
-	quiet := clientv3.Compare(clientv3.ModRevision(m.prefix+proxiesKey), "<", s.revision+1).WithPrefix()
-	_, err := m.commit(ctx, s, clientv3.OpPut(m.prefix+stateKey, encode(State{format, plan, phase})), quiet)
+func (m *Member) advance(ctx context.Context, s *snapshot, next State) error {
+	next.Format = format
+	done, err := m.registry.Commit(ctx,
+		[]Condition{{m.prefix + stateKey, ChangedAt, s.stateRevision}, {m.prefix + proxiesKey, NoneChangedAfter, s.revision}},
+		Entry{Key: m.prefix + stateKey, Value: encode(next)}, Entry{Key: m.prefix + generationKey, Value: strconv.FormatInt(next.Generation, 10)})
+	if done {
+		m.Wake() // a watch may not outlast a restore
+	}
 	return err
 }
 

@@ -4,42 +4,41 @@ import (
 	"context"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-
+	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // A sweep is this proxy's turn at moving the keys that no client asks for.
 type sweep struct {
-	stateRevision int64
-	cancel        context.CancelFunc
-	ended         chan struct{}
-	err           error // once it has ended
-	reported      time.Time
+	state    State
+	cancel   context.CancelFunc
+	ended    chan struct{}
+	err      error // once it has ended
+	reported time.Time
 }
 
-func (m *Member) tendSweep(parent, ctx context.Context, s *snapshot, lease clientv3.LeaseID) error {
-	report := clientv3.OpPut(m.prefix+sweeperKey, encode(m.meter.Read()), clientv3.WithLease(lease))
+func (m *Member) tendSweep(parent, ctx context.Context, s *snapshot, lease Lease) error {
+	report := Entry{Key: m.prefix + sweeperKey, Value: encode(m.meter.Read()), Lease: lease}
 	switch {
 	case s.sweeper == 0:
-		_, err := m.commit(ctx, s, report, clientv3.Compare(clientv3.CreateRevision(m.prefix+sweeperKey), "=", 0))
+		_, err := m.commit(ctx, s, report, Condition{report.Key, ChangedAt, 0})
 		return err
 	case s.sweeper != lease:
 		m.meter.Set(s.progress)
 		return nil
 	case m.sweep == nil:
-		m.startSweeping(parent, s.stateRevision)
+		m.startSweeping(parent, s.state)
 	}
 	select {
 	case <-m.sweep.ended:
 		if m.sweep.err == nil {
-			return m.advance(ctx, s, topology.Plan{To: s.state.To}, Stable)
+			return m.advance(ctx, s, State{Plan: topology.Plan{To: s.state.To}, Phase: migrate.Stable, Generation: s.state.Generation})
 		}
 		m.stopSweeping() // a reload has interrupted it
 	default:
 		if time.Since(m.sweep.reported) >= m.tick() {
 			m.sweep.reported = time.Now()
-			_, err := m.commit(ctx, s, report, clientv3.Compare(clientv3.LeaseValue(m.prefix+sweeperKey), "=", lease))
+			_, err := m.commit(ctx, s, report, Condition{report.Key, HeldBy, int64(lease)})
 			return err
 		}
 	}
@@ -47,16 +46,16 @@ func (m *Member) tendSweep(parent, ctx context.Context, s *snapshot, lease clien
 }
 
 // resign lets another proxy sweep, if this one does.
-func (m *Member) resign(ctx context.Context, s *snapshot, lease clientv3.LeaseID) (err error) {
+func (m *Member) resign(ctx context.Context, s *snapshot, lease Lease) (err error) {
 	if m.stopSweeping(); s.sweeper == lease {
-		_, err = m.commit(ctx, s, clientv3.OpDelete(m.prefix+sweeperKey))
+		_, err = m.commit(ctx, s, Entry{Key: m.prefix + sweeperKey}, Condition{m.prefix + sweeperKey, HeldBy, int64(lease)})
 	}
 	return err
 }
 
-func (m *Member) startSweeping(parent context.Context, stateRevision int64) {
+func (m *Member) startSweeping(parent context.Context, state State) {
 	ctx, cancel := context.WithCancel(parent)
-	sw := &sweep{stateRevision: stateRevision, cancel: cancel, ended: make(chan struct{})}
+	sw := &sweep{state: state, cancel: cancel, ended: make(chan struct{})}
 	m.sweep = sw
 	m.log.Info("this proxy sweeps for its fleet")
 	go func() {

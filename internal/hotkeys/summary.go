@@ -3,6 +3,7 @@ package hotkeys
 import (
 	"cmp"
 	"fmt"
+	"hash/maphash"
 	"maps"
 	"slices"
 	"strconv"
@@ -65,11 +66,26 @@ func (sum *Summary) Add(s *Sketch, now time.Duration) {
 func (sum *Summary) name(l *label) Name {
 	text := Printable(l.Name)
 	if sum.hide && text != "" {
-		text = fmt.Sprintf("(hidden %06x)", l.hash>>40)
+		text = hidden(l.hash)
 	} else if l.cut {
 		text += "…"
 	}
 	return Name{text, l.DB, l.Shard}
+}
+
+func hidden(hash uint64) string { return fmt.Sprintf("(hidden %06x)", hash>>40) }
+
+// Shown is any key's name as a Summary would show it, but with room for the longest that
+// memcached has.
+func Shown(name string, hide bool) string {
+	const most = 256
+	switch {
+	case hide:
+		return hidden(maphash.String(seed, name))
+	case len(name) > most:
+		return Printable([]byte(name[:most])) + "…"
+	}
+	return Printable([]byte(name))
 }
 
 // Printable escapes backslashes, and whatever a terminal or a page would not show as it is.

@@ -2,7 +2,6 @@ package loop
 
 import (
 	"io"
-	"net"
 )
 
 // A Handler is told what happens on a connection. It is called only from the
@@ -57,11 +56,11 @@ type Conn struct {
 	closed         bool
 }
 
-// Attach makes the loop serve nc, which the caller must not use again, even
+// Attach makes the loop serve raw, which the caller must not use again, even
 // after an error. The connection's bytes are added to traffic.
-func (l *Loop) Attach(nc net.Conn, h Handler, traffic *Traffic) (*Conn, error) {
+func (l *Loop) Attach(raw RawConn, h Handler, traffic *Traffic) (*Conn, error) {
 	c := &Conn{loop: l, handler: h, traffic: traffic}
-	sock, err := l.poller.attach(nc, c)
+	sock, err := l.poller.attach(raw.nc, c)
 	if err != nil {
 		return nil, err
 	}

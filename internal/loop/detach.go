@@ -1,9 +1,7 @@
 package loop
 
 import (
-	"net"
 	"slices"
-	"syscall"
 )
 
 // A Detached is a connection on its way from one loop to another.
@@ -12,16 +10,10 @@ type Detached struct {
 	input []byte
 }
 
-// A movable is a socket that no goroutine of its own ties to its loop.
+// A movable is a socket that has no goroutine of its own, and so can change loops.
 type movable interface {
 	// detach is close that leaves the descriptor open.
 	detach() (fd int)
-}
-
-// IsMovable reports whether a driver other than Portable will be able to detach nc.
-func IsMovable(nc net.Conn) bool {
-	_, ok := nc.(syscall.Conn)
-	return ok
 }
 
 // CanDetach reports whether Detach may be called.

@@ -15,13 +15,13 @@ import (
 // epoll is the Linux driver. It is level-triggered and reads once an event, so a
 // read never has to be repeated just to see EAGAIN.
 type epoll struct {
-	fd, wakeFD int
-	events     [256]unix.EpollEvent
-	ready      int
-	sockets    []*rawSocket // by descriptor
-	lull       lull
-	batch      batch
-	slots      [maxTransfers][slotSize]byte
+	fd, wakeFD  int
+	events      [256]unix.EpollEvent
+	ready       int
+	sockets     []*rawSocket // by descriptor
+	gatherPause gatherPause
+	batch       batch
+	slots       [maxTransfers][slotSize]byte
 }
 
 func newNative(batches bool) (poller, error) {
@@ -50,7 +50,7 @@ func (p *epoll) control(op, fd int, events uint32) error {
 }
 
 func (p *epoll) wait(timeout time.Duration, mayPause bool) {
-	if mayPause && timeout != 0 && p.ready < fullTurn && p.lull.pays() {
+	if mayPause && timeout != 0 && p.ready < fullTurn && p.gatherPause.pays() {
 		// The kernel's timer slack makes this about 50 µs.
 		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000}, nil) // a signal may cut it short
 	}
@@ -76,7 +76,7 @@ func (p *epoll) wait(timeout time.Duration, mayPause bool) {
 // dispatch cannot mistake a reused descriptor for the one an event was about:
 // sockets are attached only by posted functions, which run afterwards.
 func (p *epoll) dispatch() {
-	p.lull.noteTurn(p.ready)
+	p.gatherPause.noteTurn(p.ready)
 	for _, event := range p.events[:p.ready] {
 		if int(event.Fd) == p.wakeFD {
 			var count [8]byte
@@ -110,7 +110,7 @@ func (p *epoll) wake() {
 func (p *epoll) attach(nc net.Conn, c *Conn) (socket, error) {
 	sc, ok := nc.(syscall.Conn)
 	if !ok {
-		return newPump(nc, c), nil
+		return newNetSocket(nc, c), nil
 	}
 	fd, err := duplicate(sc)
 	_ = nc.Close()

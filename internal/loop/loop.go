@@ -34,7 +34,7 @@ const (
 // A poller is a driver's state.
 type poller interface {
 	// wait blocks until a socket is ready, wake is called or the timeout passes.
-	// A negative timeout never passes. See lull for the pause.
+	// A negative timeout never passes. See gatherPause for the pause.
 	wait(timeout time.Duration, mayPause bool)
 	// dispatch serves the sockets that wait found ready.
 	dispatch()

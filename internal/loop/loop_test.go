@@ -62,7 +62,7 @@ func attachEcho(t *testing.T, l *Loop, record int) (*echo, *net.TCPConn) {
 	nc, err := listener.Accept()
 	testenv.Check(t, err)
 	e := &echo{record: record, ended: make(chan error, 2)}
-	l.Call(func() { e.conn, err = l.Attach(nc, e, &e.traffic) })
+	l.Call(func() { e.conn, err = l.Attach(NewRawConn(nc), e, &e.traffic) })
 	testenv.Check(t, err)
 	return e, peer
 }

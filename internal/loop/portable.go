@@ -8,7 +8,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/pause"
 )
 
-// portable is the driver for any system: pumps do the I/O and post the results.
+// portable is the driver for any system: netSockets do the I/O and post the results.
 type portable struct {
 	woken pause.Signal
 	timer *time.Timer
@@ -38,4 +38,4 @@ func (p *portable) close()         { p.timer.Stop() }
 
 func (p *portable) adopt(int, *Conn) (socket, error) { return nil, errors.ErrUnsupported }
 
-func (p *portable) attach(nc net.Conn, c *Conn) (socket, error) { return newPump(nc, c), nil }
+func (p *portable) attach(nc net.Conn, c *Conn) (socket, error) { return newNetSocket(nc, c), nil }

@@ -60,7 +60,7 @@ func (s *rawSocket) received(t *transfer) bool {
 		if s.bulky = t.n >= slotSize; s.bulky {
 			s.lastRead = now // a stream gains nothing by a pause
 		}
-		s.poller.lull.noteRead(now - s.lastRead)
+		s.poller.gatherPause.noteRead(now - s.lastRead)
 		s.lastRead = now
 	default:
 		s.atEOF = true

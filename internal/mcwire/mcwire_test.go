@@ -92,3 +92,16 @@ func FuzzReply(f *testing.F) {
 		}
 	})
 }
+
+func FuzzListing(f *testing.F) {
+	f.Add([]byte("key=a%3Ab exp=-1 la=1\nmg k b\r\nITEM k [1 b; 0 s]\r\nEND\r\n"))
+	f.Fuzz(func(t *testing.T, input []byte) {
+		for n, isItem, _ := mcwire.NextListed(input); n > 0; n, isItem, _ = mcwire.NextListed(input) {
+			line := input[:n]
+			if key := mcwire.ListedKey(line); bytes.IndexByte(line, '\n') != n-1 || bytes.ContainsAny(key, " \n") || isItem && bytes.HasPrefix(line, []byte("EN")) {
+				t.Fatalf("%q has the key %q, and is an item: %v", line, key, isItem)
+			}
+			input = input[n:]
+		}
+	})
+}

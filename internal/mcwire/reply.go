@@ -76,7 +76,7 @@ func nextText(in []byte) (n int, more bool, err error) {
 	case bytes.HasPrefix(line, []byte("VA ")):
 		sizeAt = 1
 	default:
-		return end + 1, bytes.HasPrefix(line, []byte("STAT ")), nil
+		return end + 1, bytes.HasPrefix(line, []byte("STAT ")) || bytes.HasPrefix(line, []byte("ITEM ")) || bytes.HasPrefix(line, []byte("PREFIX ")), nil
 	}
 	size := dataSize(word(line, sizeAt))
 	if n = end + 1 + size; size == 0 || n <= len(in) && (in[n-2] != '\r' || in[n-1] != '\n') {

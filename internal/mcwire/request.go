@@ -29,6 +29,8 @@ const (
 	Retrieve
 	Flush
 	Stats
+	// List is lru_crawler's metadump or mgdump.
+	List
 	Version
 	// HTTP is a line of that protocol.
 	HTTP
@@ -51,7 +53,7 @@ type Request struct {
 	Op Op
 	// Name is from a fixed set, and empty for an unknown command.
 	Name string
-	// Keys are as they should be hashed. Stats has its argument, if any, here.
+	// Keys are as they should be hashed. Stats has its arguments here, and List its form.
 	Keys [][]byte
 	// Wire is what to send. For Retrieve it is only the words before the keys.
 	Wire  []byte

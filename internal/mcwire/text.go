@@ -3,6 +3,7 @@ package mcwire
 import (
 	"bytes"
 	"math"
+	"slices"
 	"strconv"
 )
 
@@ -14,6 +15,8 @@ var (
 	replyBadTime   = []byte("CLIENT_ERROR invalid exptime argument\r\n")
 	replyBadDelta  = []byte("CLIENT_ERROR invalid numeric delta argument\r\n")
 	replyBadDelete = []byte("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n")
+	replyBadLine   = []byte("CLIENT_ERROR bad command line\r\n")
+	replyBadDetail = []byte("CLIENT_ERROR usage: stats detail on|off|dump\r\n")
 	replyLongLine  = []byte("CLIENT_ERROR line too long\r\n")
 )
 
@@ -44,6 +47,7 @@ func init() {
 	add(1, 3, (*Request).flushAll, "flush_all")
 	add(2, 3, (*Request).verbosity, "verbosity")
 	add(1, anyNumber, (*Request).stats, "stats")
+	add(3, 3, (*Request).crawler, "lru_crawler")
 	add(1, anyNumber, func(r *Request) int { r.Op = Version; return 0 }, "version")
 	add(1, anyNumber, func(r *Request) int { r.Op, r.Close = Answer, true; return 0 }, "quit")
 	add(1, anyNumber, func(r *Request) int { r.Op, r.Reply = Answer, replyNoop; return 0 }, "mn")
@@ -265,16 +269,40 @@ func (r *Request) verbosity() int {
 }
 
 func (r *Request) stats() int {
-	if len(r.words) > 1 {
-		if r.Keys = append(r.Keys, r.words[1]); !isStatsGroup(r.words[1]) {
-			return r.refuse(replyError)
-		}
+	words, group := r.words[:min(2, len(r.words))], ""
+	if len(words) > 1 {
+		group = string(words[1])
 	}
-	r.send(Stats, r.words[:min(2, len(r.words))])
+	switch {
+	case group == "detail":
+		if words = r.words[:min(3, len(r.words))]; !isStatsGroup(bytes.Join(words[1:], []byte(" "))) {
+			return r.refuse(replyBadDetail)
+		}
+	case group == "cachedump" && len(r.words) < 4:
+		return r.refuse(replyBadLine)
+	case group == "cachedump":
+		if words = r.words[:4]; !isUnsigned(words[2], 32) || !isUnsigned(words[3], 32) {
+			return r.refuse(replyBadFormat)
+		}
+	case group != "" && !isStatsGroup(words[1]):
+		return r.refuse(replyError)
+	}
+	r.Keys = append(r.Keys, words[1:]...)
+	r.send(Stats, words)
 	return 0
 }
 
-// isStatsGroup leaves out the groups that change a server or have replies of other shapes.
+// isStatsGroup leaves out the groups that are about one server's connections.
 func isStatsGroup(name []byte) bool {
-	return string(name) == "items" || string(name) == "slabs" || string(name) == "settings" || string(name) == "reset"
+	return slices.Contains([]string{"items", "slabs", "settings", "sizes", "extstore", "reset", "detail on", "detail off", "detail dump"}, string(name))
+}
+
+// crawler refuses the forms that would change a shard's settings.
+func (r *Request) crawler() int {
+	if form := string(r.words[1]); form != "metadump" && form != "mgdump" {
+		return r.refuse(replyError)
+	}
+	r.Keys = append(r.Keys, r.words[1])
+	r.send(List, r.words)
+	return 0
 }

@@ -1,8 +1,7 @@
 // Package memcached is what memcached's commands mean to the proxy.
 //
-// Requests reach clients and shards only through package relay. The probes and the store that
-// moves items run off the loops, each with a control connection. A Service is shared by a
-// pool's workers and probes. A worker, with its sessions and scratch space, belongs to one loop.
+// Requests reach clients and shards only through package relay. A Service is shared by
+// a pool's workers and probes. A worker, with its sessions and scratch space, belongs to one loop.
 package memcached
 
 import (
@@ -12,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/abilities"
 	"github.com/ringproxy/ringproxy/internal/mcwire"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -22,6 +22,8 @@ import (
 const (
 	textMode relay.Mode = iota
 	binaryMode
+	// listingMode is text in which each line about an item is a push.
+	listingMode
 )
 
 var commandVersion = []byte("version\r\n")
@@ -30,12 +32,14 @@ var commandVersion = []byte("version\r\n")
 type Service struct {
 	started time.Time
 
-	mu       sync.Mutex
-	versions map[string]string // by shard
+	mu     sync.Mutex
+	shards map[string]abilities.Shard
 }
 
 // NewService returns a service that knows nothing of its shards yet.
-func NewService() *Service { return &Service{started: time.Now(), versions: map[string]string{}} }
+func NewService() *Service {
+	return &Service{started: time.Now(), shards: map[string]abilities.Shard{}}
+}
 
 // TooManyClients is the reply to a client for whom there is no room.
 func (s *Service) TooManyClients() []byte { return []byte("ERROR Too many open connections\r\n") }
@@ -50,7 +54,7 @@ type worker struct {
 	split     relay.Splitter
 	wire, out []byte
 
-	spareGathers []*gather
+	spareFanouts []*fanout
 }
 
 // NewProtocol returns the service's protocol for one worker.
@@ -59,10 +63,13 @@ func (s *Service) NewProtocol(w *relay.Worker) relay.Protocol { return &worker{W
 func (w *worker) NewSession(c *relay.Client) relay.Session { return &session{w: w, client: c} }
 
 func (w *worker) NewFramer(mode relay.Mode) relay.Framer {
+	if mode == listingMode {
+		return listingFramer{}
+	}
 	return &framer{mcwire.Scanner{Binary: mode == binaryMode}}
 }
 
-func (w *worker) Handshake(_ *topology.Shard, _ topology.Target, mode relay.Mode) []relay.Step {
+func (w *worker) Handshake(_ *relay.Link, _ topology.Target, mode relay.Mode) []relay.Step {
 	if mode == binaryMode {
 		return []relay.Step{{Request: mcwire.BinaryPing, Check: func(reply []byte) error {
 			if p := mcwire.Packet(reply); p.Status() != mcwire.Success {
@@ -82,11 +89,11 @@ func parseVersion(reply []byte) (string, error) {
 	return string(version), nil
 }
 
-// Switch and Ping are for leases, which memcached has no need of.
+// Switch is never needed, since no private link is a client's path.
 func (w *worker) Switch(_, _ relay.Mode) []relay.Step { return nil }
 func (w *worker) Ping() []byte                        { return commandVersion }
 
-func (w *worker) Reset() { w.request, w.spareGathers = mcwire.Request{}, nil }
+func (w *worker) Reset() { w.request, w.spareFanouts = mcwire.Request{}, nil }
 
 const serverError = "SERVER_ERROR "
 

@@ -12,22 +12,23 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// A session is one client's state, which is only its protocol.
+// A session is one client's state.
 type session struct {
 	w       *worker
 	client  *relay.Client
 	parser  mcwire.TextParser
 	started bool
 	binary  bool
+	listing *listing // nil unless one is under way
 }
 
 func (s *session) Leave(bool)                              {}
-func (s *session) Outdated()                               {}
+func (s *session) Outdated()                               { s.listing.abort(errLayoutChanged) }
 func (s *session) Adopted(_ *topology.Layout, done func()) { done() }
 func (s *session) KeyOf(key []byte) (int, []byte)          { return 0, key }
 func (s *session) IsPlain() bool                           { return true }
 func (s *session) Moved(to relay.Protocol)                 { s.w = to.(*worker) }
-func (s *session) Close()                                  {}
+func (s *session) Close()                                  { s.listing.abort(errClientGone) }
 
 // Serve implements relay.Session.
 func (s *session) Serve(in []byte) (used int) {
@@ -39,7 +40,7 @@ func (s *session) Serve(in []byte) (used int) {
 	r := &s.w.request
 	for used < len(in) && s.client.Ready() {
 		n := s.parse(&s.parser, in[used:], r)
-		if n == 0 {
+		if n == 0 || r.Op == mcwire.List && !s.client.Settle() {
 			break
 		}
 		var stuck *relay.Failure
@@ -70,7 +71,7 @@ func (s *session) dispatch(r *mcwire.Request, stuck *relay.Failure) {
 		return
 	}
 	if keys := keysOf(r); s.w.Hot != nil && len(keys) > 0 {
-		if call.Remember(keys[0]); s.w.Hot.Due() {
+		if call.KeepHead(keys[0]); s.w.Hot.Due() {
 			s.client.Sample(0, len(keys), func(i int) []byte { return keys[i] })
 		}
 	}
@@ -83,6 +84,8 @@ func (s *session) dispatch(r *mcwire.Request, stuck *relay.Failure) {
 		s.flush(r, call)
 	case mcwire.Stats:
 		s.stats(r, call)
+	case mcwire.List:
+		s.list(r, call)
 	case mcwire.Version:
 		s.version(call)
 	case mcwire.Answer:

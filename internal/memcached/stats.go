@@ -34,6 +34,10 @@ func (r *report) add(name, value string, sum bool) {
 	switch {
 	case !ok:
 		r.set(name, value)
+	case name == "cmd_flush": // each shard counts the same flush
+		if len(value) > len(old) || len(value) == len(old) && value > old {
+			r.values[name] = value
+		}
 	case sum && !slices.Contains(notSummed, name[strings.LastIndexByte(name, ':')+1:]):
 		r.values[name] = addNumbers(old, value)
 	}
@@ -54,26 +58,34 @@ func addNumbers(a, b string) string {
 
 // stats does without the shards that fail.
 func (s *session) stats(r *mcwire.Request, call *relay.Call) {
-	group, counters := string(bytes.Join(r.Keys, nil)), metrics.NewPool()
-	g := s.newGather(call, func(g *gather) {
+	group, counters := string(bytes.Join(r.Keys, []byte(" "))), metrics.NewPool()
+	switch {
+	case isCacheDump(r):
+		s.dump(r, call, firstItems(r.Keys[2]))
+		return
+	case group == "detail dump":
+		s.dump(r, call, sumByPrefix)
+		return
+	}
+	f := s.newFanout(call, func(f *fanout) {
 		rep, answered := report{values: map[string]string{}}, 0
-		for _, p := range g.parts {
-			if !g.succeeded(p) {
+		for _, p := range f.parts {
+			if !f.succeeded(p) {
 				continue
 			}
-			if answered++; group == "reset" {
+			if answered++; group == "reset" || strings.HasPrefix(group, "detail") {
 				call.Finish(p.reply)
 				return
 			}
 			s.readStats(p.reply, func(name, value string) { rep.add(name, value, group != "settings") })
 		}
 		if group == "" {
-			s.addOwn(&rep, counters, len(g.parts)-answered)
+			s.addOwn(&rep, counters, len(f.parts)-answered)
 		}
 		call.Finish(s.encodeStats(&rep, tag(call.Tag)))
 	})
-	g.sendToAll(r.Wire)
-	s.w.Visit(func(w *relay.Worker) { counters.Add(w.Counters) }, g.done)
+	f.sendToAll(r.Wire)
+	s.w.Visit(func(w *relay.Worker) { counters.Add(w.Counters) }, f.done)
 }
 
 func (s *session) addOwn(rep *report, counters *metrics.Pool, missing int) {

@@ -1,4 +1,4 @@
-// Package metrics counts what the proxy does and shows it to Prometheus.
+// Package metrics counts what the proxy does. Package export shows that to Prometheus.
 //
 // Counters are plain integers, each owned by one worker's loop. A scrape has
 // every worker add its own to a total, on its loop, so counting needs no atomic
@@ -47,11 +47,14 @@ const (
 	TLSHandshake
 	HTTPRequest
 	Panic
+	MessagesLost
+	QuietFailure
 	numDrops
 )
 
 var dropNames = [numDrops]string{
 	"clients", "client_requests", "client_replies", "client_messages", "memory", "login_timeout", "tls_handshake", "http", "panic",
+	"messages_lost", "quiet_failure",
 }
 
 func (d Drop) String() string { return dropNames[d] }

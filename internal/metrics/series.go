@@ -85,3 +85,13 @@ func (s *Series) Quantile(q float64) float64 {
 	}
 	return lower
 }
+
+// Histogram returns how many requests took at most each number of seconds, and how many were timed.
+func (s *Series) Histogram() (buckets map[float64]uint64, count uint64) {
+	buckets = make(map[float64]uint64, len(bounds))
+	for i, bound := range bounds {
+		count += s.buckets[i]
+		buckets[bound.Seconds()] = count
+	}
+	return buckets, count + s.buckets[len(bounds)]
+}

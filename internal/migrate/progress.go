@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"cmp"
 	"sync"
 	"time"
 )
@@ -15,6 +16,9 @@ type Progress struct {
 	SecondsLeft   float64 `json:"seconds_left"`
 	// Problem says why it is paused, if it is.
 	Problem string `json:"problem,omitempty"`
+	// Stuck counts the keys that are known not to move, and StuckKeys names the first few.
+	Stuck     int        `json:"keys_stuck,omitempty"`
+	StuckKeys []StuckKey `json:"stuck_keys,omitempty"`
 }
 
 // A Meter is the latest Progress. Any goroutine may use it.
@@ -42,12 +46,16 @@ func (s *sweep) update(change func(*Progress)) {
 	defer s.mu.Unlock()
 	p, elapsed := &s.progress, time.Since(s.began).Seconds()
 	change(p)
-	p.Total, p.Scanned, p.Problem = 0, 0, ""
-	for _, t := range s.tallies {
-		p.Total, p.Scanned = p.Total+max(t.total, t.scanned), p.Scanned+t.scanned
+	p.Total, p.Scanned, p.Problem, p.Stuck, p.StuckKeys = 0, 0, "", 0, nil
+	for _, shard := range s.layout.Sources() {
+		src := s.sources[shard.Name]
+		t := s.tallies[src]
+		p.Total, p.Scanned, p.Problem = p.Total+max(t.total, t.scanned), p.Scanned+t.scanned, cmp.Or(p.Problem, t.problem)
+		keys, shown := src.stuck.list()
+		p.Stuck, p.StuckKeys = p.Stuck+len(keys), append(p.StuckKeys, shown[:min(len(shown), maxStuckShown-len(p.StuckKeys))]...)
 	}
-	for _, problem := range s.problems {
-		p.Problem = max(p.Problem, problem)
+	if p.Problem == "" && p.Stuck > 0 {
+		p.Problem = stuckKey{StuckKey: p.StuckKeys[0]}.err().Error()
 	}
 	p.KeysPerSecond = float64(p.Moved) / max(elapsed, 1e-3)
 	if p.Scanned > 0 {

@@ -4,10 +4,11 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/ringproxy/ringproxy/internal/pause"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -18,165 +19,204 @@ const (
 	logInterval = 10 * time.Second
 	// shardsAtOnce lets one shard's scan overlap another's move.
 	shardsAtOnce = 4
-	// A client's key waits behind the sweep's, so batches are small. Several are queued
-	// for each shard, so that none sits out a turn of the mover.
-	sweepKeys     = batchKeys / 2
-	batchesAtOnce = 4
+	// batchesAtOnce lets a shard's scan overlap its own.
+	batchesAtOnce = 2
+	// tidyRate is the least for Tidy, which a reload may be waiting for.
+	tidyRate = 20_000
 	// maxScanned keeps progress showing where few keys move.
 	maxScanned = 10_000
 )
 
 type sweep struct {
 	*Mover
-	meter *Meter
-	log   *slog.Logger
+	meter      *Meter
+	log        *slog.Logger
+	generation int64
+	rate       int // keys a second
+	scanning   *semaphore.Weighted
 
 	mu                 sync.Mutex
 	progress           Progress
-	problems           map[*topology.Shard]string
-	tallies            map[*topology.Shard]*tally
+	tallies            map[*source]*tally
 	began, logged, due time.Time
 }
 
 // A tally is one shard's keys: all of them, those dealt with, and those of them that moved.
-type tally struct{ total, scanned, moved int64 }
-
-// A batch is keys to move, out of so many scanned.
-type batch struct {
-	keys    []topology.Key
-	scanned int64
+type tally struct {
+	total, scanned, moved int64
+	listed                int64 // see moveListed
+	problem               string
 }
 
-// Sweep moves every key that clients have not asked for, and returns nil when none is
-// left. One scan of each shard is enough, since nothing writes such a key any more. It
-// waits out any problem.
+// Sweep moves every key that clients have not asked for, and returns nil once that is proved:
+// each source has had a pass that found nothing, and is still the process that had it. It waits
+// out any problem.
 func (m *Mover) Sweep(ctx context.Context, meter *Meter, log *slog.Logger) error {
-	s := &sweep{Mover: m, meter: meter, log: log, problems: map[*topology.Shard]string{}, began: time.Now(), logged: time.Now()}
-	s.tallies = map[*topology.Shard]*tally{}
+	s := m.newSweep(meter, log)
 	for _, shard := range m.layout.Sources() {
-		s.tallies[shard] = new(tally)
+		s.count(ctx, m.sources[shard.Name])
 	}
-	if err := s.eachSource(ctx, s.count); err != nil {
-		return err
-	}
-	if err := s.eachSource(ctx, s.scan); err != nil {
-		return err
+	for shards := m.layout.Sources(); len(shards) > 0; {
+		if err := s.emptyAll(ctx, shards); err != nil {
+			return err
+		}
+		shards = s.unproved(m.keeper.Look(ctx, m.layout.Sources(), m.layout.Config.Timeout))
 	}
 	s.update(func(*Progress) {
 		for _, t := range s.tallies {
 			t.total = t.scanned
 		}
 	})
+	return ctx.Err()
+}
+
+// Relapsed returns the sources that have been seen to come back after their last pass.
+func (m *Mover) Relapsed(seen []Sighting) []*topology.Shard {
+	return m.unproved(slices.DeleteFunc(slices.Clone(seen), func(s Sighting) bool { return s.Run == "" }))
+}
+
+// Tidy is Sweep of just some sources.
+func (m *Mover) Tidy(ctx context.Context, sources []*topology.Shard, log *slog.Logger) error {
+	s := m.newSweep(new(Meter), log)
+	s.rate = max(s.rate, tidyRate)
+	return s.emptyAll(ctx, sources)
+}
+
+// Recall moves again the keys that clients have used, from any source that has come back with
+// older data. It precedes a rollback, which would serve those that have been deleted since.
+func (m *Mover) Recall(ctx context.Context) error {
+	m.keeper.Look(ctx, m.layout.Sources(), m.layout.Config.Timeout)
+	restarted := m.keeper.Record().Restarted()
+	keys := slices.DeleteFunc(m.history.used.list(), func(key topology.Key) bool {
+		from, _ := m.layout.Route(key.DB, key.Bytes())
+		return !slices.Contains(restarted, from.Name)
+	})
+	slices.SortFunc(keys, compareKeys)
+	for some := range slices.Chunk(keys, maxBatchKeys) {
+		done := make(chan error, 1)
+		m.Move(topology.Need{Keys: some}, func(err error) { done <- err })
+		if err := errors.Join(<-done, ctx.Err()); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
-func (s *sweep) eachSource(ctx context.Context, work func(context.Context, Store, *topology.Shard) error) error {
-	var group errgroup.Group
-	group.SetLimit(shardsAtOnce)
-	for _, shard := range s.layout.Sources() {
-		group.Go(func() error {
-			store := s.newStore()
-			defer store.Close()
-			return s.persist(ctx, shard, func() error { return work(ctx, store, shard) })
-		})
+func (m *Mover) newSweep(meter *Meter, log *slog.Logger) *sweep {
+	s := &sweep{
+		Mover: m, meter: meter, log: log, generation: m.keeper.Record().Generation, scanning: semaphore.NewWeighted(shardsAtOnce),
+		rate: m.layout.Config.MigrateFrom.KeysPerSecond, tallies: map[*source]*tally{}, began: time.Now(), logged: time.Now(),
 	}
-	return group.Wait()
+	for _, src := range m.sources {
+		s.tallies[src] = new(tally)
+	}
+	return s
 }
 
-func (s *sweep) count(ctx context.Context, store Store, shard *topology.Shard) error {
-	n, err := store.Count(ctx, shard)
-	s.update(func(*Progress) { s.tallies[shard].total = n })
-	return err
-}
-
-// scan lists the next batch while the last is moving.
-func (s *sweep) scan(ctx context.Context, store Store, shard *topology.Shard) error {
-	var group errgroup.Group
-	batches := make(chan batch, 1)
-	for range batchesAtOnce {
-		group.Go(func() (err error) {
-			for b := range batches {
-				if err == nil {
-					err = s.moveBatch(ctx, shard, b)
-				}
-			}
-			return err
-		})
-	}
-	size := min(sweepKeys, max(1, s.layout.Config.MigrateFrom.KeysPerSecond/10))
-	var next batch
-	err := store.Scan(ctx, shard, func(db int, names []string) error {
-		for _, name := range names {
-			if next.scanned++; s.layout.Leaves(shard, db, []byte(name)) {
-				next.keys = append(next.keys, topology.Key{DB: db, Name: name})
-			}
-			if len(next.keys) == size || next.scanned == maxScanned {
-				batches <- next
-				next = batch{}
-			}
+// unproved returns the sources that were not seen to be in the run of their last empty pass.
+func (m *Mover) unproved(seen []Sighting) (shards []*topology.Shard) {
+	emptied := m.keeper.Record().Emptied
+	for _, sighting := range seen {
+		if src := m.sources[sighting.Shard.Name]; src != nil && (sighting.Run == "" || sighting.Run != emptied[src.shard.Name].Run) {
+			shards = append(shards, src.shard)
 		}
-		return ctx.Err()
-	})
-	if err == nil {
-		batches <- next
 	}
-	close(batches)
-	if err = errors.Join(err, group.Wait()); err != nil {
-		s.update(func(*Progress) { s.tallies[shard].scanned, s.tallies[shard].moved = 0, 0 })
-	}
-	return err
+	return shards
 }
 
-// persist tries until work succeeds or the sweep must end.
-func (s *sweep) persist(ctx context.Context, shard *topology.Shard, work func() error) error {
-	for {
-		err := work()
-		if ctx.Err() != nil || errors.Is(err, topology.ErrRetired) {
-			return errors.Join(err, ctx.Err())
-		}
+// count is only for the estimates, so it gives up at once.
+func (s *sweep) count(ctx context.Context, src *source) {
+	_ = s.onEach(ctx, []*topology.Shard{src.shard}, func(store Store, shard *topology.Shard) error {
+		databases, err := store.Databases(ctx, shard)
 		s.update(func(*Progress) {
-			_, was := s.problems[shard]
-			if delete(s.problems, shard); err != nil {
-				s.problems[shard] = topology.Cause(err)
-			}
-			if err != nil && !was {
-				s.log.Warn("the sweep is paused", "shard", shard.Name, "error", err)
-			} else if err == nil && was {
-				s.log.Info("the sweep goes on", "shard", shard.Name)
+			for _, keys := range databases {
+				s.tallies[src].total += keys
 			}
 		})
-		if err == nil {
-			return nil
-		}
-		pause.For(ctx, sweepRetry)
-	}
-}
-
-func (s *sweep) moveBatch(ctx context.Context, shard *topology.Shard, b batch) error {
-	pause.For(ctx, s.reserve(time.Duration(len(b.keys))*time.Second/time.Duration(s.layout.Config.MigrateFrom.KeysPerSecond)))
-	return s.persist(ctx, shard, func() error {
-		done := make(chan error, 1)
-		s.Move(b.keys, func(err error) { done <- err })
-		err := <-done
-		if err == nil {
-			s.update(func(p *Progress) {
-				p.Moved += int64(len(b.keys))
-				s.tallies[shard].moved += int64(len(b.keys))
-				s.tallies[shard].scanned += b.scanned
-			})
-		}
 		return err
 	})
 }
 
-// reserve takes a batch's share of the rate, and returns how long it must wait for that.
-func (s *sweep) reserve(share time.Duration) time.Duration {
+func (s *sweep) emptyAll(ctx context.Context, shards []*topology.Shard) error {
+	errs := make([]error, len(shards))
+	var working sync.WaitGroup
+	for i, shard := range shards {
+		working.Go(func() { errs[i] = s.empty(ctx, s.sources[shard.Name]) })
+	}
+	working.Wait()
+	if s.keeper.Record().Generation != s.generation {
+		return topology.ErrRetired
+	}
+	return errors.Join(errs...)
+}
+
+// empty makes passes over a source until one finds nothing.
+func (s *sweep) empty(ctx context.Context, src *source) error {
+	store := s.keeper.newStore()
+	defer store.Close()
+	s.moveListed(ctx, src)
+	for passes := 1; ; passes++ {
+		run, found, err := s.pass(ctx, store, src)
+		if err == nil && found == 0 {
+			s.keeper.emptied(s.generation, src.shard, run)
+			src.stuck.reset()
+			s.note(src, nil)
+			return nil
+		}
+		if err == nil {
+			err = s.outwaitStuck(ctx, src)
+		}
+		if ctx.Err() != nil || errors.Is(err, topology.ErrRetired) {
+			return errors.Join(err, ctx.Err())
+		}
+		if err != nil {
+			s.note(src, err)
+		}
+		if err != nil || passes > 2 { // or else something keeps putting keys there
+			pause.For(ctx, sweepRetry)
+		}
+	}
+}
+
+// outwaitStuck tries a source's stuck keys, with no more scans, until none is left.
+func (s *sweep) outwaitStuck(ctx context.Context, src *source) error {
+	for keys, _ := src.stuck.list(); len(keys) > 0; keys, _ = src.stuck.list() {
+		if s.note(src, nil); !pause.For(ctx, stuckRest) {
+			return ctx.Err()
+		}
+		done := make(chan error, 1)
+		src.swept.add(&job{keys: keys, goesOn: true, done: func(err error) { done <- err }})
+		if err := <-done; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// note says why a source's sweep is paused, or that it is not.
+func (s *sweep) note(src *source, err error) {
+	s.update(func(*Progress) {
+		t := s.tallies[src]
+		switch {
+		case err != nil && t.problem == "":
+			s.log.Warn("the sweep is paused", "shard", src.shard.Name, "error", err)
+		case err == nil && t.problem != "":
+			s.log.Info("the sweep goes on", "shard", src.shard.Name)
+		}
+		if t.problem = ""; err != nil {
+			t.problem = err.Error()
+		}
+	})
+}
+
+// reserve takes some keys' share of the rate, and returns how long they must wait for that.
+func (s *sweep) reserve(keys int) time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if time.Since(s.due) > 100*time.Millisecond {
 		s.due = time.Now() // time spent otherwise earns no burst
 	}
 	wait := time.Until(s.due)
-	s.due = s.due.Add(share)
+	s.due = s.due.Add(time.Duration(keys) * time.Second / time.Duration(s.rate))
 	return wait
 }

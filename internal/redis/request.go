@@ -1,10 +1,11 @@
 package redis
 
 import (
-	"bytes"
 	"strings"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/redis/command"
+	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
@@ -16,29 +17,23 @@ const (
 	maxQuoted = 128
 )
 
-var replyOK = []byte("+OK\r\n")
-
 // A request is a command being dispatched. It and its slices are reused for the
 // next, so anything that finishes later must copy what it needs.
 type request struct {
 	*session
-	cmd  *command
+	cmd  *command.Command
 	call *relay.Call
 	args [][]byte
 	wire []byte
-
-	// A keyFinder can set these.
-	lastKeyDB    int  // the database of the last key
-	pinnedToKeys bool // it reads further keys on the same shard, so it cannot be emulated
 }
 
-// reply answers with what was appended to r.w.out.
-func (r *request) reply(out []byte) { r.w.finish(r.call, out) }
+// reply answers with what was built on the sender's Buffer.
+func (r *request) reply(out []byte) { r.sender.Finish(r.call, out) }
 
-func (r *request) ok() { r.call.Finish(replyOK) }
+func (r *request) ok() { r.call.Finish(shardlink.OK) }
 
 // reject answers with the error that Redis gives for such arguments.
-func (r *request) reject(text string) { fail(r.call, metrics.BadRequest, text) }
+func (r *request) reject(text string) { shardlink.Fail(r.call, metrics.BadRequest, text) }
 
 func (r *request) arityProblem() string {
 	return "wrong number of arguments for '" + r.cmd.Name + "' command"
@@ -54,46 +49,50 @@ func (r *request) turnAway(reason metrics.Reason, problem string) {
 func (r *request) turnAwayWith(reason metrics.Reason, text string) {
 	if r.cmd.Name == "exec" {
 		r.endTransaction()
-		fail(r.call, reason, errAbortedBecause+strings.TrimPrefix(text, "ERR "))
+		shardlink.Fail(r.call, reason, shardlink.AbortedBecause+strings.TrimPrefix(text, "ERR "))
 		return
 	}
-	if r.tx != nil {
-		r.tx.doomed = true
-	}
-	fail(r.call, reason, text)
+	r.tx.Doom()
+	shardlink.Fail(r.call, reason, text)
 }
 
-func (s *session) unknown(args [][]byte, parent *command) {
+func (s *session) unknown(args [][]byte, parent *command.Command) {
 	switch {
 	case parent != nil:
 		s.rejectUnknown(metrics.UnknownCommand,
 			"ERR unknown subcommand "+resp.Quote(args[1], maxQuoted)+". Try "+strings.ToUpper(parent.Name)+" HELP.")
 	default:
-		var quoted string
-		for i := 1; i < len(args) && len(quoted) < maxQuoted; i++ {
-			quoted += resp.Quote(args[i], maxQuoted-len(quoted)) + " "
-		}
-		s.rejectUnknown(metrics.UnknownCommand,
-			"ERR unknown command "+resp.Quote(args[0], maxQuoted)+", with args beginning with: "+quoted)
+		s.rejectUnknown(metrics.UnknownCommand, unknownText(args))
 	}
+}
+
+func unknownText(args [][]byte) string {
+	var quoted string
+	for i := 1; i < len(args) && len(quoted) < maxQuoted; i++ {
+		quoted += resp.Quote(args[i], maxQuoted-len(quoted)) + " "
+	}
+	return "ERR unknown command " + resp.Quote(args[0], maxQuoted) + ", with args beginning with: " + quoted
+}
+
+// passRefusal answers a command of the proxy's with the error that a shard has for it. Only the
+// first argument is quoted, since a later one may be a password.
+func (r *request) passRefusal(refusal string) {
+	if strings.HasPrefix(refusal, "ERR unknown command") {
+		refusal = unknownText(r.args[:min(2, len(r.args))])
+	}
+	shardlink.Fail(r.call, metrics.ShardError, refusal)
 }
 
 func (s *session) rejectUnknown(reason metrics.Reason, text string) {
-	if s.tx != nil {
-		s.tx.doomed = true
-	}
-	fail(s.begin(s.w.Counters.Command(metrics.Unknown)), reason, text)
+	s.tx.Doom()
+	shardlink.Fail(s.begin(s.w.Counters.Command(metrics.Unknown)), reason, text)
 }
 
-type queued struct {
-	cmd *command
-	resp.Request
+func (r *request) refuse() { r.refuseBecause(r.cmd.Note) }
+
+func (r *request) refuseBecause(why string) {
+	r.turnAway(metrics.Refused, "'"+r.cmd.Name+"' is not available through ringproxy: "+why)
 }
 
 // keep copies the request, so that it can run later.
-func (r *request) keep() queued {
-	q := queued{cmd: r.cmd}
-	q.Args = make([][]byte, 0, len(r.args))
-	_, _ = new(resp.Parser).Parse(bytes.Clone(r.wire), resp.MaxBulk, &q.Request) // it has parsed before
-	return q
-}
+func (r *request) keep() command.Request { return command.Keep(r.cmd, r.wire, len(r.args)) }

@@ -2,10 +2,15 @@ package redis
 
 import (
 	"slices"
+	"time"
 
-	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/redis/blocking"
+	"github.com/ringproxy/ringproxy/internal/redis/command"
+	"github.com/ringproxy/ringproxy/internal/redis/pubsub"
+	"github.com/ringproxy/ringproxy/internal/redis/sender"
+	"github.com/ringproxy/ringproxy/internal/redis/transaction"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
@@ -15,25 +20,23 @@ type session struct {
 	w      *worker
 	client *relay.Client
 	parser resp.Parser
+	sender sender.Sender
 
-	db      int
-	version resp.Version
 	replies replyMode
-	last    *command
+	last    *command.Command
 
 	user       string
 	readOnly   bool
 	loginTimer *loop.Timer
 
 	libName, libVersion string
+	// waitedAt is when it last sent WAIT, by the loop's clock.
+	waitedAt time.Duration
 
-	// Each of these is nil or zero unless the client is using the feature.
-	tx       *transaction
-	batch    *batch // only while EXEC is planned
-	watch    watch
-	wait     *wait
-	subs     *subscriber
-	tracking *tracker
+	// Each of these is nil unless the client is using the feature.
+	tx   *transaction.Transaction
+	wait *blocking.Wait
+	subs *pubsub.Subscriber
 
 	leaving, hungUp bool
 }
@@ -43,7 +46,7 @@ func (s *session) Serve(in []byte) (used int) {
 	w := s.w
 	w.refresh()
 	for used < len(in) && s.client.Ready() {
-		n, err := s.parser.Parse(in[used:], w.facts.maxBulk, &w.parsed)
+		n, err := s.parser.Parse(in[used:], w.server.MaxBulk, &w.parsed)
 		if err != nil {
 			s.rejectUnknown(metrics.ProtocolError, "ERR "+err.Error())
 			s.client.Quit()
@@ -68,8 +71,8 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		s.client.Drop(metrics.HTTPRequest)
 		return true
 	}
-	cmd, parent := s.w.facts.table.lookup(parsed.Args)
-	if cmd != nil && (cmd.settles != nil || s.subs != nil) && s.mustWait(cmd, parsed.Args) {
+	cmd, parent := s.w.server.commands.Lookup(parsed.Args)
+	if cmd != nil && (cmd.Settles != command.Never || s.subs != nil) && s.mustWait(cmd, parsed.Args) {
 		return false
 	}
 	var stuck *relay.Failure
@@ -79,8 +82,8 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 			return false
 		}
 	}
-	if s.tracking != nil {
-		s.tracking.begin(cmd, parent)
+	if t := s.sender.Tracker(); t != nil {
+		t.Begin(s.cachingOutlasts(cmd, parent))
 	}
 	if cmd == nil {
 		s.unknown(parsed.Args, parent)
@@ -97,40 +100,54 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		r.turnAway(metrics.BadRequest, r.arityProblem())
 	case s.client.Untrusted && !slices.Contains(beforeLogin, cmd.Name):
 		r.turnAwayWith(metrics.Denied, errNoAuth)
-	case s.readOnly && !cmd.harmless:
+	case s.readOnly && !cmd.ForReadOnlyUsers:
 		r.turnAwayWith(metrics.Denied, "NOPERM this user has no permissions to run the '"+cmd.Name+"' command")
-	case s.onlySubscribes() && !cmd.whileSubscribed:
+	case s.onlySubscribes() && !cmd.WhileSubscribed:
 		r.turnAway(metrics.BadRequest, "Can't execute '"+cmd.Name+
 			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
-	case s.tx != nil && cmd.inTx != atOnce:
+	case s.tx != nil && cmd.InTx != command.NotQueued:
 		r.observe()
 		r.queue()
 	default:
 		r.observe()
-		cmd.run(r)
+		s.w.server.handlers[cmd.ID](r)
 	}
 	return true
 }
 
-func (s *session) mustWait(cmd *command, args [][]byte) bool {
-	settles := cmd.settles != nil && cmd.settles(s, args) || s.subs.isChanging() && !cmd.changesSubs
-	return settles && (!s.client.Settle() || cmd.ties && !s.client.GoHome())
+func (s *session) mustWait(cmd *command.Command, args [][]byte) bool {
+	if cmd.Settles == command.AfterRejoining && s.waitsForSubscribers(args) {
+		return true
+	}
+	return s.mustSettle(cmd, args) && (!s.client.Settle() || cmd.StaysOnWorker && !s.client.MoveToAssignedWorker())
 }
 
-func (s *session) emulates() bool { return s.client.Layout.Config.CrossShard == config.Emulate }
-
-// onlySubscribes reports whether the client could not tell a reply from a message.
-func (s *session) onlySubscribes() bool { return s.subs != nil && s.version == resp.V2 }
+// mustSettle reports whether a request must wait until the client's earlier ones are answered.
+func (s *session) mustSettle(cmd *command.Command, args [][]byte) bool {
+	switch {
+	case cmd.Settles == command.UnlessPipelined: // with no names, it needs the outcome of the others
+		return len(args) == 1 || !s.subs.CanPipeline()
+	case s.subs.IsChanging():
+		return true
+	case cmd.Settles == command.IfAcrossShards:
+		return s.sender.Emulates() && len(args) == 3 && s.sender.Locate(args[1]) != s.sender.Locate(args[2])
+	case cmd.Settles == command.IfBlocking:
+		return hasBlockOption(args)
+	case cmd.Settles == command.IfSelecting:
+		return s.tx.Selects()
+	}
+	return cmd.Settles == command.Always
+}
 
 // Leave implements relay.Session.
 func (s *session) Leave(hungUp bool) {
 	s.leaving, s.hungUp = true, hungUp
 	switch {
-	case !s.isBlocked():
+	case !s.wait.IsBlocked():
 	case hungUp:
-		s.wait.abandon()
+		s.wait.Abandon()
 	default:
-		s.wait.interrupt(asError)
+		s.wait.Interrupt(blocking.AsError)
 	}
 }
 
@@ -140,25 +157,26 @@ func (s *session) Close() {
 	s.trust(true) // which stops the login timer
 	s.dropState()
 	if s.wait != nil {
-		s.wait.abandon()
+		s.wait.Abandon()
 	}
 }
 
 // IsPlain implements relay.Session.
 func (s *session) IsPlain() bool {
-	return s.watch.link == nil && s.wait == nil && s.subs == nil && s.tracking == nil && s.loginTimer == nil
+	return s.sender.IsPlain() && s.subs == nil && s.loginTimer == nil
 }
 
 // Moved implements relay.Session.
 func (s *session) Moved(to relay.Protocol) {
 	s.w = to.(*worker)
+	s.sender.UseScratch(&s.w.scratch)
 	s.w.refresh()
 }
 
 func (s *session) dropState() {
 	s.endTransaction()
-	s.subs.end()
-	s.stopTracking()
+	s.subs.End()
+	s.sender.StopTracking()
 }
 
 func (s *session) begin(series *metrics.Series) *relay.Call {

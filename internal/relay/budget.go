@@ -76,7 +76,7 @@ func DropLargest(pools []*Pool) bool {
 	var largest *Client
 	most := 0
 	for _, p := range pools {
-		defer p.pin()()
+		defer p.pauseHandovers()()
 		for _, w := range p.workers {
 			w.Loop.Call(func() {
 				for c := range w.clients {

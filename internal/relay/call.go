@@ -27,7 +27,7 @@ type Call struct {
 	Quiet bool
 
 	finished, endsBatch, open, blocks, slow bool
-	memoSize                                uint16 // see Remember
+	headSize                                uint16 // see KeepHead
 
 	client         *Client
 	done           func(Outcome) // for a subcall
@@ -37,7 +37,7 @@ type Call struct {
 
 	size   int    // of the batch of requests that it ends
 	reply  []byte // parked until the calls before it finish
-	memoAt int
+	headAt int
 	shard  *topology.Shard // that answered a slow one
 }
 
@@ -106,6 +106,10 @@ func (call *Call) Fail(reason metrics.Reason, reply []byte) {
 		return
 	}
 	call.series.Errors[reason]++
+	if c := call.client; call.Quiet && c.MindsQuietFailures && reason <= metrics.ShardLost && c.phase < quitting {
+		c.countDrop(metrics.QuietFailure)
+		c.phase = quitting
+	}
 	call.Finish(reply)
 }
 
@@ -118,8 +122,8 @@ func (call *Call) Finish(reply []byte) {
 	c := call.client
 	now := c.worker.Loop.Now()
 	call.series.Observe(now - call.began)
-	if now-call.arrived >= c.worker.Slow.After && !call.blocks && call.memoSize > 0 {
-		call.slow, call.shard = true, c.worker.answering
+	if now-call.arrived >= c.worker.Slow.After && !call.blocks && call.headSize > 0 {
+		call.slow, call.shard = true, c.worker.answeringShard()
 	}
 	if len(reply) >= hotkeys.MinReply {
 		call.noteLarge(len(reply))
@@ -161,10 +165,10 @@ func (c *Client) retire() bool {
 	}
 	c.oldest = call.next
 	c.dispatched -= call.size
-	c.memo.unneeded += int(call.memoSize)
+	c.heads.unneeded += int(call.headSize)
 	if c.calls--; c.calls == 0 {
 		c.newest, c.settling = nil, false
-		c.memo.release(&w.Loop.Buffers)
+		c.heads.release(&w.Loop.Buffers)
 	}
 	batchDone := call.endsBatch || c.calls == 0
 	if len(w.spareCalls) < maxSpareCalls {

@@ -1,8 +1,10 @@
 package relay
 
 import (
+	"context"
 	"errors"
 	"io"
+	"log/slog"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/loop"
@@ -39,26 +41,31 @@ type Client struct {
 	Layout *topology.Layout
 	// Untrusted keeps a client that has not logged in from using much memory.
 	Untrusted bool
-	// Listening says that the session has links to the layout's guests.
+	// Listening says that the session has links to the layout's PubSubOnly shards.
 	Listening bool
+	// MindsQuietFailures closes it if a shard fails a request whose reply is dropped.
+	MindsQuietFailures bool
 
-	worker *Worker
-	conn   *loop.Conn
-	view   *view
-	mode   Mode
-	ports  []*port // by shard
-	leases []*Link // by shard, once it has had any
-	phase  phase
-	gate   *gate // once keys have moved for it
+	worker    *Worker
+	conn      *loop.Conn
+	view      *view
+	mode      Mode
+	toShards  []*shardLinks // by shard
+	leases    []*Link       // by shard, once it has had any
+	phase     phase
+	gate      *gate // once keys have moved for it
+	streaming *Link // that is not being read until the client has taken its replies
 
 	oldest, newest *Call // in flight, or finished behind one that is
 	calls          int
-	memo           memo
+	heads          requestHeads
 	flow
 
-	reads     int // on this worker, or since it last tried to leave
-	leaving   departure
-	homeTries int // see GoHome
+	reads   int // on this worker, or since it last tried to leave
+	leaving departure
+	// These are for MoveToAssignedWorker.
+	keepsAssigned, waitedInVain bool
+	handoverWait                *handoverWait
 
 	hungUp   bool // its input has ended
 	inServe  bool
@@ -80,7 +87,7 @@ func (c *Client) Settle() bool {
 // SetMode moves the client to other shared links. It must have settled before the
 // current call began, or later requests could overtake earlier ones.
 func (c *Client) SetMode(mode Mode) {
-	c.mode, c.ports = mode, c.view.portsFor(mode)
+	c.mode, c.toShards = mode, c.view.linksFor(mode)
 	c.switchLeases()
 }
 
@@ -103,13 +110,24 @@ func (c *Client) Push(frame []byte) {
 	}
 }
 
-// Drop kills a client that has passed a limit, and says so.
-func (c *Client) Drop(why metrics.Drop) {
+// Drop kills a client that has passed a limit or would miss something, and says so.
+func (c *Client) Drop(why metrics.Drop, details ...slog.Attr) {
 	if c.phase != gone {
-		c.worker.Log.Warn("client dropped", "client", c.Addr, "reason", why.String())
-		c.worker.Counters.Dropped[why]++
+		c.countDrop(why, details...)
 		c.Kill()
 	}
+}
+
+func (c *Client) countDrop(why metrics.Drop, details ...slog.Attr) {
+	details = append([]slog.Attr{slog.String("client", c.Addr), slog.String("reason", why.String())}, details...)
+	c.worker.Log.LogAttrs(context.Background(), slog.LevelWarn, "client dropped", details...)
+	c.worker.Counters.Dropped[why]++
+}
+
+// Delay is for a request that the session leaves unused. It is asked to Serve again after the time.
+func (c *Client) Delay(d time.Duration) {
+	call := c.beginPause()
+	c.worker.Loop.NewTimer(func() { call.Finish(nil) }).Set(d)
 }
 
 // Quit closes the client once the calls it has begun are answered.
@@ -140,6 +158,7 @@ func (c *Client) drain() {
 		return
 	}
 	c.phase = max(c.phase, draining)
+	c.handoverWait.retry()
 	c.Session.Leave(c.hungUp)
 	c.review()
 }
@@ -179,6 +198,12 @@ func (c *Client) Wrote(int) {
 	if c.pushed > 0 {
 		c.pushed = c.untakenPushes()
 	}
+	if c.streaming != nil && c.conn.Unsent() < maxReplyBacklog/2 {
+		c.resumeStream()
+	}
+	if c.leaving == obstructed && c.conn.Unsent() == 0 {
+		c.handoverWait.retry()
+	}
 	c.review()
 }
 
@@ -189,6 +214,7 @@ func (c *Client) Ended(err error) {
 		c.worker.Log.Debug("client connection failed", "client", c.Addr, "error", err)
 	}
 	c.hungUp = true
+	c.resumeStream() // a broken connection will report no more writes
 	c.drain()
 }
 

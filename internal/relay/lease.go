@@ -10,8 +10,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// spareLife is how long a released link waits for its next lease. One in each port
-// stays for good, so that a lease seldom waits for a dial.
+// spareLife is how long a released link waits for its next lease. One for each shard
+// and mode stays for good, so that a lease seldom waits for a dial.
 const spareLife = 2 * time.Second
 
 // errDone is the cause to give when closing a link that has nothing wrong with it.
@@ -23,23 +23,23 @@ type Holder interface {
 	// returns.
 	Pushed(l *Link, frame []byte)
 	// Lost says that the link has closed. Its pending requests fail afterwards.
-	Lost(l *Link)
+	Lost(l *Link, cause error)
 }
 
 // A lease is a private link's state. It ends once, when the link closes or when it
 // has been released and owes nothing.
 type lease struct {
-	leased  bool
-	holder  Holder  // nil once released
-	client  *Client // whose path to the shard this is, if anyone's
-	tainted bool
-	spareAt time.Duration
+	leased          bool
+	holder          Holder  // nil once released
+	client          *Client // whose path to the shard this is, if anyone's
+	closesOnRelease bool
+	spareAt         time.Duration
 }
 
 // Lease takes a private link that is no client's path. It carries only what the
 // holder sends on it.
 func (w *Worker) Lease(shard *topology.Shard, mode Mode, h Holder) (*Link, *Failure) {
-	return w.port(shard, mode).lease(h)
+	return w.linksTo(shard, mode).lease(h)
 }
 
 // Lease makes a private link the client's path to a shard, until it is released.
@@ -50,7 +50,7 @@ func (c *Client) Lease(shard int, h Holder) (*Link, *Failure) {
 		l.holder = h
 		return l, nil
 	}
-	l, failure := c.ports[shard].lease(h)
+	l, failure := c.toShards[shard].lease(h)
 	if failure == nil {
 		c.setPath(shard, l)
 	}
@@ -59,7 +59,7 @@ func (c *Client) Lease(shard int, h Holder) (*Link, *Failure) {
 
 func (c *Client) setPath(shard int, l *Link) {
 	if c.leases == nil {
-		c.leases = make([]*Link, len(c.ports))
+		c.leases = make([]*Link, len(c.toShards))
 	}
 	c.leases[shard], l.client = l, c
 }
@@ -72,35 +72,35 @@ func (c *Client) Leased(shard int) *Link {
 	return c.leases[shard]
 }
 
-func (p *port) lease(h Holder) (*Link, *Failure) {
-	if len(p.spares) == 0 {
-		if failure := p.obstacle(); failure != nil {
+func (g *shardLinks) lease(h Holder) (*Link, *Failure) {
+	if len(g.spares) == 0 {
+		if failure := g.obstacle(); failure != nil {
 			return nil, failure
 		}
 	}
-	w := p.worker
-	if limit := w.Layout.Config.Limits.LeasesPerShard; !take(&p.shard.Leases, int64(limit)) {
+	w := g.worker
+	if limit := w.Layout.Config.Limits.LeasesPerShard; !take(&g.shard.Leases, int64(limit)) {
 		cause := fmt.Sprintf("all %d private links are in use; see limits.leases_per_shard", limit)
-		return nil, p.count(w.newFailure(metrics.ShardDown, p.shard, cause))
+		return nil, g.count(w.newFailure(metrics.ShardDown, g.shard, cause))
 	}
 	if budget := w.pool.budget; !take(&budget.sockets, budget.maxSockets.Load()) {
-		p.shard.Leases.Add(-1)
-		return nil, p.count(w.newFailure(metrics.ShardDown, p.shard, "the proxy has no file descriptor left for a private link"))
+		g.shard.Leases.Add(-1)
+		return nil, g.count(w.newFailure(metrics.ShardDown, g.shard, "the proxy has no file descriptor left for a private link"))
 	}
-	for len(p.spares) < 2 && (len(p.spares) == 0 || p.shard.Up()) {
-		p.spares = slices.Insert(p.spares, 0, p.dial())
+	for len(g.spares) < 2 && (len(g.spares) == 0 || g.shard.Up()) {
+		g.spares = slices.Insert(g.spares, 0, g.dial())
 	}
-	l := p.spares[len(p.spares)-1]
-	p.spares = slices.Delete(p.spares, len(p.spares)-1, len(p.spares))
+	l := g.spares[len(g.spares)-1]
+	g.spares = slices.Delete(g.spares, len(g.spares)-1, len(g.spares))
 	l.lease = lease{leased: true, holder: h}
 	l.counters.Leases++
 	l.noteProgress()
 	return l, nil
 }
 
-// Taint says that the link has state that cannot be undone, so that it is closed
+// CloseOnRelease says that the link has state that cannot be undone, so that it is closed
 // when its lease ends.
-func (l *Link) Taint() { l.tainted = true }
+func (l *Link) CloseOnRelease() { l.closesOnRelease = true }
 
 // Release ends the lease once the link owes nothing. Until then it stays its
 // client's path, which keeps the order. The holder is not called again.
@@ -113,14 +113,14 @@ func (l *Link) returnIfReleased() {
 	if !l.leased || l.holder != nil || l.pending.len() > 0 {
 		return
 	}
-	if l.tainted {
+	if l.closesOnRelease {
 		l.Close(errDone)
 		return
 	}
 	l.endLease()
 	w := l.worker
 	l.spareAt = w.Loop.Now()
-	l.port.spares = append(l.port.spares, l)
+	l.group.spares = append(l.group.spares, l)
 	if !w.spareTimer.IsSet() {
 		w.spareTimer.Set(spareLife)
 	}
@@ -140,7 +140,7 @@ func (l *Link) endLease() {
 }
 
 func (w *Worker) expireSpares() {
-	for _, p := range w.ports {
+	for _, p := range w.toShards {
 		for len(p.spares) > 1 && w.Loop.Now()-p.spares[0].spareAt >= spareLife {
 			p.spares[0].Close(errDone)
 		}
@@ -155,8 +155,8 @@ func (w *Worker) expireSpares() {
 func (c *Client) switchLeases() {
 	for shard, l := range c.leases {
 		if l != nil {
-			l.Prepare(c.worker.protocol.Switch(l.port.mode, c.ports[shard].mode)...)
-			l.port = c.ports[shard]
+			l.Prepare(c.worker.protocol.Switch(l.group.mode, c.toShards[shard].mode)...)
+			l.group = c.toShards[shard]
 		}
 	}
 }

@@ -1,9 +1,7 @@
 package relay
 
 import (
-	"context"
 	"errors"
-	"net"
 	"syscall"
 	"time"
 
@@ -23,9 +21,8 @@ var errUnsolicited = errors.New("it sent a reply to no request")
 // A Link is one connection to a shard. Once closed it fails whatever it is given.
 type Link struct {
 	worker   *Worker
-	port     *port
+	group    *shardLinks
 	shard    *topology.Shard
-	address  string // where the shard was when the link was dialled
 	counters *metrics.Shard
 	framer   Framer
 	conn     *loop.Conn // nil while dialling
@@ -36,52 +33,51 @@ type Link struct {
 	queued, written int64
 
 	// A request is not written while a step before it is unanswered.
-	gated     []gated
+	delayed   []delayed
 	openSteps int // written and unanswered
 	greeting  int // steps of the handshake still unanswered
 
+	destination
 	lease
-	arrival  arrival
-	watchdog watchdog
-	told     map[uint64]struct{} // see Once
+	recheck     *recheck // nil unless replies are being held back
+	isReplaying bool     // those are being handed out
+	arrival     arrival
+	watchdog    watchdog
+	told        map[uint64]struct{} // see Once
 }
 
-func (p *port) dial() *Link {
-	w := p.worker
-	target := p.shard.Target()
-	l := &Link{worker: w, port: p, shard: p.shard, address: target.Address, counters: p.counters, framer: w.protocol.NewFramer(p.mode)}
+func (g *shardLinks) dial() *Link {
+	w := g.worker
+	target := g.shard.Target()
+	l := &Link{worker: w, group: g, shard: g.shard, counters: g.counters, framer: w.protocol.NewFramer(g.mode)}
+	l.destination = destination{address: target.Address, server: g.shard.Server().ID, dialledAt: w.Loop.Now()}
 	w.links[l] = struct{}{}
-	l.watchdog.outages = p.shard.Outages()
+	l.watchdog.outages = g.shard.Outages()
 	l.watchdog.timer = w.Loop.NewTimer(l.checkProgress)
-	handshake := w.protocol.Handshake(p.shard, target, p.mode)
+	handshake := w.protocol.Handshake(l, target, g.mode)
 	l.greeting = len(handshake)
 	l.Prepare(handshake...)
 	l.counters.Dials++
 
-	ctx, cancel := context.WithTimeout(w.pool.dialCtx, w.Layout.Config.Timeout)
-	w.pool.dialing.Go(func() {
-		defer cancel()
-		nc, err := target.Dial(ctx)
-		if !w.Loop.Post(func() { l.dialed(nc, err) }) && err == nil {
-			_ = nc.Close()
+	w.pool.dialer.Dial(target, w.Layout.Config.Timeout, func(raw loop.RawConn, err error) {
+		if !w.Loop.Post(func() { l.dialed(raw, err) }) {
+			raw.Close()
 		}
 	})
 	return l
 }
 
-func (l *Link) dialed(nc net.Conn, err error) {
+func (l *Link) dialed(raw loop.RawConn, err error) {
 	if l.failure != nil {
-		if err == nil {
-			_ = nc.Close()
-		}
+		raw.Close()
 		return
 	}
 	if err == nil {
-		l.conn, err = l.worker.Loop.Attach(nc, l, &l.counters.Traffic)
+		l.conn, err = l.worker.Loop.Attach(raw, l, &l.counters.Traffic)
 	}
 	if err != nil {
 		// Neither the proxy's own shortage nor an old address says anything of the shard.
-		if !errors.Is(err, syscall.EMFILE) && l.address == l.shard.Target().Address {
+		if !errors.Is(err, syscall.EMFILE) && !l.isLeftBehind() {
 			l.shard.Fail(err)
 		}
 		l.Close(err)
@@ -89,7 +85,7 @@ func (l *Link) dialed(nc net.Conn, err error) {
 	}
 	l.counters.Links++
 	l.noteProgress()
-	l.openGate()
+	l.sendDelayed()
 }
 
 // Send queues a copy of request. The outcome goes to the receiver, at once if the
@@ -103,7 +99,7 @@ func (l *Link) Send(request []byte, to Receiver, call *Call, part int) {
 		return
 	}
 	if l.openSteps > 0 || l.conn == nil {
-		l.gated = append(l.gated, gated{request: l.worker.Loop.Buffers.Copy(request)})
+		l.delayed = append(l.delayed, delayed{request: l.worker.Loop.Buffers.Copy(request)})
 	} else {
 		l.conn.Queue(request)
 		l.conn.Flush()
@@ -152,22 +148,28 @@ func (l *Link) Received(in []byte) (used int) {
 	}
 	l.noteProgress()
 	l.watchdog.outages = l.shard.Outages()
-	l.worker.answering = l.shard
+	l.worker.answering = l
 	for used < len(in) && l.failure == nil {
 		n, kind, err := l.framer.Next(in[used:])
 		if err != nil {
 			l.Close(err)
 		}
 		if n == 0 {
-			if kind != Push && l.failure == nil {
+			if kind != Push && l.failure == nil && l.recheck == nil {
 				used += l.arriving(len(in) - used)
 			}
 			break
 		}
-		l.take(in[used:used+n], kind)
+		if l.recheck == nil {
+			l.take(in[used:used+n], kind)
+		} else {
+			l.holdBack(in[used:used+n], kind)
+		}
 		used += n
 	}
-	l.worker.answering = nil
+	if l.worker.answering = nil; l.isDoubted && l.pending.len() == 0 {
+		l.closeIfOutdated()
+	}
 	return used
 }
 
@@ -188,7 +190,10 @@ func (l *Link) take(frame []byte, kind FrameKind) {
 		l.Close(errUnsolicited)
 		return
 	}
-	l.answer(frame, failure, kind == ErrorReply, metrics.ShardError)
+	if kind == DemotedReply {
+		l.doubt()
+	}
+	l.answer(frame, failure, kind != Reply, metrics.ShardError)
 	if l.leased {
 		l.returnIfReleased()
 	}
@@ -232,7 +237,10 @@ func (l *Link) Close(err error) {
 		return
 	}
 	w, cause := l.worker, topology.Cause(err)
-	l.failure, l.gated = w.newFailure(metrics.ShardDown, l.shard, cause), nil
+	l.failure, l.delayed, l.recheck = w.newFailure(metrics.ShardDown, l.shard, cause), nil, nil
+	if refusal, ok := errors.AsType[Refusal](err); ok {
+		l.failure.Reply = refusal.Reply
+	}
 	w.Log.Debug("link closed", "shard", l.shard.Name, "error", err, "pending", l.pending.len())
 	l.watchdog.timer.Stop()
 	if l.arrival.client != nil {
@@ -243,19 +251,19 @@ func (l *Link) Close(err error) {
 		l.conn.Abort()
 		l.counters.Links--
 		if l.greeting > 0 {
-			l.port.refusal, l.port.retryAt = l.failure, w.Loop.Now()+redialPause
+			l.group.refusal, l.group.retryAt = l.failure, w.Loop.Now()+redialPause
 		}
 	}
-	l.port.forget(l)
+	l.group.forget(l)
 	delete(w.links, l)
 	holder := l.holder
 	if l.endLease(); holder != nil {
-		holder.Lost(l)
+		holder.Lost(l, err)
 	}
 
 	lost := w.newFailure(metrics.ShardLost, l.shard, cause)
-	defer func(outer *topology.Shard) { w.answering = outer }(w.answering)
-	for w.answering = l.shard; l.pending.len() > 0; {
+	defer func(outer *Link) { w.answering = outer }(w.answering)
+	for w.answering = l; l.pending.len() > 0; {
 		failure := l.failure
 		if l.pending.first().end <= l.written {
 			failure = lost

@@ -2,11 +2,10 @@ package relay
 
 import (
 	"context"
-	"errors"
 	"log/slog"
-	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
@@ -21,35 +20,37 @@ type Pool struct {
 	slowCount atomic.Int64
 	clients   sync.WaitGroup
 
-	crew   *Crew      // nil if clients stay where they were accepted
-	moving sync.Mutex // orders handovers against pins
-	pins   int
+	balancer  Balancer // nil if clients stay where they were accepted
+	handovers handovers
+	dialer    Dialer
+}
 
-	dialing   sync.WaitGroup
-	dialCtx   context.Context
-	stopDials context.CancelFunc
+// A Dialer connects to shards off the loops.
+type Dialer interface {
+	// Dial returns at once, and calls done on any goroutine.
+	Dial(target topology.Target, timeout time.Duration, done func(loop.RawConn, error))
 }
 
 // PoolOptions are what a pool's workers are made from.
 type PoolOptions struct {
-	Loops  []*loop.Loop
-	Layout *topology.Layout
-	Budget *Budget
-	Crew   *Crew            // may be nil
-	Permit *topology.Permit // likewise
-	Log    *slog.Logger
+	Loops    []*loop.Loop
+	Layout   *topology.Layout
+	Budget   *Budget
+	Dialer   Dialer
+	Balancer Balancer         // may be nil
+	Permit   *topology.Permit // likewise
+	Log      *slog.Logger
 	// NewProtocol is called once for each worker.
 	NewProtocol func(*Worker) Protocol
 }
 
 // NewPool puts a worker on each loop.
 func NewPool(o PoolOptions) *Pool {
-	p := &Pool{budget: o.Budget, crew: o.Crew}
-	p.dialCtx, p.stopDials = context.WithCancel(context.Background())
-	for _, l := range o.Loops {
+	p := &Pool{budget: o.Budget, balancer: o.Balancer, dialer: o.Dialer}
+	for i, l := range o.Loops {
 		w := &Worker{
 			Loop: l, Layout: o.Layout, Counters: metrics.NewPool(), Log: o.Log, Permit: o.Permit,
-			pool: p, clients: map[*Client]struct{}{}, ports: map[portKey]*port{}, links: map[*Link]struct{}{},
+			pool: p, index: i, clients: map[*Client]struct{}{}, toShards: map[shardAndMode]*shardLinks{}, links: map[*Link]struct{}{},
 		}
 		w.view = w.newView(o.Layout)
 		w.observeBy(&o.Layout.Config)
@@ -61,21 +62,25 @@ func NewPool(o PoolOptions) *Pool {
 }
 
 // Accept hands the connection of a client that the budget has admitted to a worker.
-func (p *Pool) Accept(nc net.Conn) {
+func (p *Pool) Accept(raw loop.RawConn) {
 	id := p.lastID.Add(1)
-	w := p.home(id)
-	if p.crew != nil && loop.IsMovable(nc) && !p.crew.isSpread(loop.Clock()) {
-		w = p.workers[0]
+	w := p.assigned(id)
+	if p.balancer != nil && raw.IsMovable() {
+		w = p.choose(loop.Clock(), w, id)
 	}
 	p.clients.Add(1)
-	if !w.Loop.Post(func() { w.admit(nc, id) }) {
-		_ = nc.Close()
+	if !w.Loop.Post(func() { w.admit(raw, id) }) {
+		raw.Close()
 		p.left()
 	}
 }
 
-// home takes the workers in turn.
-func (p *Pool) home(id int64) *Worker { return p.workers[id%int64(len(p.workers))] }
+// assigned takes the workers in turn.
+func (p *Pool) assigned(id int64) *Worker { return p.workers[id%int64(len(p.workers))] }
+
+func (p *Pool) choose(now time.Duration, current *Worker, id int64) *Worker {
+	return p.workers[p.balancer.Choose(now, current.index, p.assigned(id).index, len(p.workers))]
+}
 
 func (p *Pool) left() {
 	p.budget.Leave()
@@ -89,7 +94,7 @@ func (p *Pool) CountDrop(why metrics.Drop) {
 
 // Counters adds up the workers' counters.
 func (p *Pool) Counters() *metrics.Pool {
-	defer p.pin()()
+	defer p.pauseHandovers()()
 	sum := metrics.NewPool()
 	for _, w := range p.workers {
 		w.Loop.Call(func() { sum.Add(w.Counters) })
@@ -100,7 +105,7 @@ func (p *Pool) Counters() *metrics.Pool {
 // Drain answers the requests that have been read and closes each client. When
 // ctx ends it drops those that are left. Accept must not be called again.
 func (p *Pool) Drain(ctx context.Context) {
-	p.pin() // for good
+	p.pauseHandovers() // for good
 	p.eachClient((*Client).drain)
 	stop := context.AfterFunc(ctx, func() { p.eachClient((*Client).Kill) })
 	defer stop()
@@ -122,37 +127,15 @@ func (p *Pool) eachClient(f func(*Client)) {
 	})
 }
 
-var errMoved = errors.New("it has failed over to another server")
-
-// Reconnect closes the links to where a shard no longer is.
-func (p *Pool) Reconnect(shard *topology.Shard) {
-	p.post(func(w *Worker) {
-		for key, port := range w.ports {
-			if key.shard == shard {
-				port.retryAt = 0
-			}
-		}
-		for l := range w.links {
-			if l.shard == shard && l.address != shard.Target().Address {
-				l.greeting = 0 // the new server has refused nothing
-				l.Close(errMoved)
-			}
-		}
-	})
-}
-
 // CloseLinks fails every request that is at a shard, giving err as the cause.
 func (p *Pool) CloseLinks(err error) { p.post(func(w *Worker) { w.closeLinks(err) }) }
 
-// Close closes the links and ends the dials in progress. The pool must have been
-// drained.
+// Close closes the links, and dials no more. The pool must have been drained.
 func (p *Pool) Close() {
-	p.stopDials()
 	for _, w := range p.workers {
 		w.Loop.Call(func() {
 			w.closed = true
 			w.closeLinks(errDone)
 		})
 	}
-	p.dialing.Wait()
 }

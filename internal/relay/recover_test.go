@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/backend/socket"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
@@ -38,7 +39,7 @@ func (*faulty) Leave(bool)                               {}
 func (*faulty) Outdated()                                {}
 func (*faulty) Close()                                   {}
 
-func (f *faulty) Handshake(*topology.Shard, topology.Target, relay.Mode) []relay.Step {
+func (f *faulty) Handshake(*relay.Link, topology.Target, relay.Mode) []relay.Step {
 	return []relay.Step{{Request: f.Ping(), Check: func([]byte) error { return nil }}}
 }
 
@@ -66,6 +67,9 @@ func (*faulty) Receive(call *relay.Call, _ int, reply []byte, _ *relay.Failure) 
 }
 
 func TestAPanicLeavesNobodyWithAWrongReply(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it needs a server")
+	}
 	cfg, err := config.Parse("f", []byte("pools: {p: {listen: '127.0.0.1:0', shards: ['"+testenv.StartRedis(t).Addr+"']}}"))
 	testenv.Check(t, err)
 	layout, err := topology.NewLayout(cfg.Pools["p"], nil)
@@ -75,7 +79,7 @@ func TestAPanicLeavesNobodyWithAWrongReply(t *testing.T) {
 	budget := relay.NewBudget()
 	budget.Set(10, 10, 1<<20)
 	pool := relay.NewPool(relay.PoolOptions{
-		Loops: []*loop.Loop{l}, Layout: layout, Budget: budget, Log: slog.New(slog.DiscardHandler),
+		Loops: []*loop.Loop{l}, Layout: layout, Budget: budget, Dialer: socket.NewDialer(), Log: slog.New(slog.DiscardHandler),
 		NewProtocol: func(*relay.Worker) relay.Protocol { return &faulty{} },
 	})
 	l.OnPanic = func(culprit loop.Handler, _ any, _ []byte) { pool.Recover(l, culprit) }
@@ -93,7 +97,7 @@ func TestAPanicLeavesNobodyWithAWrongReply(t *testing.T) {
 		if err != nil || !budget.Admit() {
 			t.Fatal("no client: ", err)
 		}
-		pool.Accept(nc)
+		pool.Accept(loop.NewRawConn(nc))
 		return c
 	}
 

@@ -15,6 +15,8 @@
 package relay
 
 import (
+	"bytes"
+
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -25,7 +27,7 @@ type Protocol interface {
 	NewFramer(mode Mode) Framer
 	// Handshake lists what a new link must be told before it carries traffic.
 	// There must be at least one step, which shows that the shard answers.
-	Handshake(shard *topology.Shard, target topology.Target, mode Mode) []Step
+	Handshake(l *Link, target topology.Target, mode Mode) []Step
 	// Switch lists what takes a link from one mode to another.
 	Switch(from, to Mode) []Step
 	// Ping is a request that changes nothing and has one reply, in any mode.
@@ -55,7 +57,7 @@ type Session interface {
 	IsPlain() bool
 	// Moved says that a plain session now belongs to another worker's Protocol.
 	Moved(to Protocol)
-	// KeyOf returns the first key, if there is one, of what a call was told to Remember.
+	// KeyOf returns the first key, if there is one, of the head of a request.
 	KeyOf(request []byte) (db int, key []byte)
 	// Close says that the client is gone. The session must release its leases.
 	Close()
@@ -74,10 +76,13 @@ type Framer interface {
 // A FrameKind is what the relay needs to know about a frame from a shard.
 type FrameKind uint8
 
-// The kinds of frame. A Push answers no request.
+// The kinds of frame.
 const (
 	Reply FrameKind = iota
 	ErrorReply
+	// A DemotedReply is an error that a server gives once it is no longer the master.
+	DemotedReply
+	// A Push answers no request.
 	Push
 )
 
@@ -89,9 +94,15 @@ type Mode uint64
 type Step struct {
 	Request []byte
 	// Check returns an error if the reply means that the link cannot be used.
-	// Clients see the error's text.
+	// Clients see the error's text, unless it is a Refusal or a Recheck.
 	Check func(reply []byte) error
 }
+
+// A Refusal is a shard's error reply to a step, which it would have given to any request. The
+// requests that are not sent because of it get the same reply.
+type Refusal struct{ Reply []byte }
+
+func (r Refusal) Error() string { return string(bytes.TrimSpace(r.Reply)) }
 
 // A Receiver takes the outcome of a request sent to a shard.
 type Receiver interface {

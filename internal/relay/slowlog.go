@@ -11,7 +11,7 @@ type Slow struct {
 	ID         int64
 	At         time.Time
 	Took       time.Duration
-	Request    []byte // as remembered
+	Request    []byte // its head
 	Shard      string // the last to answer it, if any did
 	Addr, Name string // the client's
 }
@@ -45,6 +45,6 @@ func (c *Client) logSlow(call *Call) {
 	l.next = (l.next + 1) % l.Length
 	*e = Slow{
 		ID: w.pool.slowCount.Add(1) - 1, At: w.Loop.Time(), Took: w.Loop.Now() - call.arrived,
-		Request: append(e.Request[:0], call.remembered()...), Shard: nameOf(call.shard), Addr: c.Addr, Name: c.Name,
+		Request: append(e.Request[:0], call.head()...), Shard: nameOf(call.shard), Addr: c.Addr, Name: c.Name,
 	}
 }

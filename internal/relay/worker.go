@@ -4,7 +4,6 @@ import (
 	"iter"
 	"log/slog"
 	"maps"
-	"net"
 
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/loop"
@@ -24,15 +23,16 @@ type Worker struct {
 	Slow     SlowLog
 
 	pool       *Pool
+	index      int // among the pool's workers
 	protocol   Protocol
 	clients    map[*Client]struct{}
 	view       *view
 	views      []*view  // the newest, and older ones still in use
 	onOneView  []func() // called when only the newest is left
-	ports      map[portKey]*port
+	toShards   map[shardAndMode]*shardLinks
 	links      map[*Link]struct{}
 	closed     bool
-	answering  *topology.Shard // whose replies are being handed out, if any
+	answering  *Link // whose replies are being handed out, if any
 	spareCalls []*Call
 	held       []*Client // with replies queued and not yet flushed
 	holdTimer  *loop.Timer
@@ -48,11 +48,11 @@ func (w *Worker) Clients() iter.Seq[*Client] { return maps.Keys(w.clients) }
 // Visit runs visit on each of the pool's workers, one after another and each on
 // its own loop, and then done on this one.
 func (w *Worker) Visit(visit func(*Worker), done func()) {
-	unpin := w.pool.pin()
+	resume := w.pool.pauseHandovers()
 	var step func(i int)
 	step = func(i int) {
 		if i == len(w.pool.workers) {
-			unpin()
+			resume()
 			w.Loop.Post(done)
 			return
 		}
@@ -62,14 +62,14 @@ func (w *Worker) Visit(visit func(*Worker), done func()) {
 	step(0)
 }
 
-func (w *Worker) admit(nc net.Conn, id int64) {
+func (w *Worker) admit(raw loop.RawConn, id int64) {
 	c := &Client{
-		ID: id, Addr: describe(nc.RemoteAddr(), nc), LocalAddr: describe(nc.LocalAddr(), nc),
-		Since: w.Loop.Now(), Active: w.Loop.Now(), worker: w,
-		Layout: w.Layout, view: w.view, ports: w.view.portsFor(0), flow: flow{replySize: firstReplySize},
+		ID: id, Since: w.Loop.Now(), Active: w.Loop.Now(), worker: w,
+		Layout: w.Layout, view: w.view, toShards: w.view.linksFor(0), flow: flow{replySize: firstReplySize},
 	}
+	c.Addr, c.LocalAddr = raw.Addrs()
 	var err error
-	if c.conn, err = w.Loop.Attach(nc, c, &w.Counters.Traffic); err != nil {
+	if c.conn, err = w.Loop.Attach(raw, c, &w.Counters.Traffic); err != nil {
 		w.Log.Debug("client not admitted", "error", err)
 		w.pool.left()
 		return
@@ -79,14 +79,6 @@ func (w *Worker) admit(nc net.Conn, id int64) {
 	w.clients[c] = struct{}{}
 	w.Counters.Clients++
 	w.Counters.Accepted++
-}
-
-// describe words one end of a connection. Both ends of a unix socket go by its path.
-func describe(addr net.Addr, nc net.Conn) string {
-	if addr == nil || addr.Network() == "unix" {
-		return nc.LocalAddr().String() + ":0"
-	}
-	return addr.String()
 }
 
 func (w *Worker) forget(c *Client) {
@@ -100,3 +92,6 @@ func (w *Worker) closeLinks(err error) {
 		l.Close(err)
 	}
 }
+
+// Worker returns the one that the client is on now.
+func (c *Client) Worker() *Worker { return c.worker }

@@ -36,8 +36,15 @@ func Need(t testing.TB, programs ...string) {
 // Eventually waits until the condition holds.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	Within(t, Patience, what, holds)
+}
+
+// Within is Eventually with another limit. It asks less often as time passes, so that tests which
+// wait leave the processors to those which work.
+func Within(t testing.TB, limit time.Duration, what string, holds func() bool) {
+	t.Helper()
+	for began := time.Now(); !holds(); time.Sleep(min(2*time.Millisecond+time.Since(began)/8, 250*time.Millisecond)) {
+		if time.Since(began) > limit {
 			t.Fatalf("gave up waiting until %s", what)
 		}
 	}

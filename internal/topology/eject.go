@@ -1,94 +1,21 @@
 package topology
 
-import (
-	"context"
-	"fmt"
-	"slices"
-	"time"
+import "slices"
 
-	"github.com/ringproxy/ringproxy/internal/pause"
-)
-
-// A Cleaner removes the values that ejection would otherwise bring back stale.
-type Cleaner interface {
-	// Flush empties a shard.
-	Flush(ctx context.Context, shard *Shard) error
-	// Purge deletes from a shard the keys that the layout places elsewhere.
-	Purge(ctx context.Context, layout *Layout, shard int) error
-}
-
-// NextEjection decides whether shards should be ejected or readmitted now, and if so
-// cleans up and returns the layout to change to. It returns nil for no change.
-//
-// Two kinds of stale value must not return. A shard is flushed before it is
-// readmitted, since it missed the writes to its keys. And stand-ins are purged
-// before each ejection, since they missed the writes since the last.
-func NextEjection(ctx context.Context, l *Layout, cleaner Cleaner) (*Layout, error) {
-	var ejected, due []*Shard
-	waiting := false
-	for i, shard := range l.Shards {
-		switch {
-		case l.IsEjected(i) && shard.Up():
-			if err := whileUp(ctx, shard, func(ctx context.Context) error { return cleaner.Flush(ctx, shard) }); err != nil {
-				return nil, fmt.Errorf("flushing shard %s: %w", shard.Name, err)
-			}
-			return l.WithEjected(slices.DeleteFunc(l.Ejected(), func(s *Shard) bool { return s == shard })), nil
-		case l.IsEjected(i):
-			ejected = append(ejected, shard)
-		case shard.Up():
-		case l.mayEject(i):
-			due = append(due, shard)
-		default:
-			waiting = true // it may hold stand-ins, and cannot be purged
+// WithEjected returns a copy of l in which just these shards' keys go to their
+// successors.
+func (l *Layout) WithEjected(shards []*Shard) *Layout {
+	with := *l
+	if with.ejected = nil; len(shards) > 0 && len(shards) < len(l.Shards) {
+		for _, shard := range l.Shards {
+			with.ejected = append(with.ejected, slices.Contains(shards, shard))
 		}
 	}
-	// Losing most shards at once is more likely the proxy's network than the shards.
-	if len(due) == 0 || waiting || len(ejected)+len(due) > len(l.Shards)/2 {
-		return nil, nil
-	}
-	next := l.WithEjected(append(ejected, due...))
-	if err := PurgeStandIns(ctx, l, next, cleaner); err != nil {
-		return nil, err
-	}
-	return next, nil
+	return &with
 }
 
-// PurgeStandIns purges, by the placement of one layout, the shards that another
-// has not ejected.
-func PurgeStandIns(ctx context.Context, placement, living *Layout, cleaner Cleaner) error {
-	for i, shard := range living.Shards {
-		if living.IsEjected(i) {
-			continue
-		}
-		if err := whileUp(ctx, shard, func(ctx context.Context) error { return cleaner.Purge(ctx, placement, i) }); err != nil {
-			return fmt.Errorf("purging shard %s: %w", shard.Name, err)
-		}
-	}
-	return nil
-}
-
-func (l *Layout) mayEject(shard int) bool {
-	h := l.Shards[shard].health.Load()
-	return l.isCache(shard) && h != nil && h.err != nil && time.Since(h.since) >= l.Config.EjectAfter
-}
-
-// isCache spares a shard with pins, whose keys must not be flushed.
-func (l *Layout) isCache(shard int) bool {
-	return l.Config.EjectAfter > 0 && !slices.ContainsFunc(l.to.pins, func(p pin) bool { return p.shard == shard })
-}
-
-// whileUp runs a cleaning, and gives it up if the probes find its shard down.
-func whileUp(ctx context.Context, shard *Shard, clean func(context.Context) error) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	go func() {
-		for ctx.Err() == nil && shard.Down() == nil {
-			pause.For(ctx, maxBackoff)
-		}
-		cancel()
-	}()
-	return clean(ctx)
-}
+// IsEjected reports whether a shard's keys go to their successors.
+func (l *Layout) IsEjected(shard int) bool { return l.ejected != nil && l.ejected[shard] }
 
 // Ejected returns the shards whose keys go to their successors.
 func (l *Layout) Ejected() (shards []*Shard) {
@@ -98,4 +25,18 @@ func (l *Layout) Ejected() (shards []*Shard) {
 		}
 	}
 	return shards
+}
+
+// IsEjectable is false for a shard with pins, whose keys must not be flushed.
+func (l *Layout) IsEjectable(shard int) bool {
+	return l.Config.EjectAfter > 0 && !slices.ContainsFunc(l.to.pins, func(p pin) bool { return l.index[p.shard] == shard })
+}
+
+func (l *Layout) successor(key []byte) (shard int) {
+	for onRing := range l.to.ring.Successors(key) {
+		if shard = l.index[onRing]; !l.ejected[shard] {
+			break
+		}
+	}
+	return shard
 }

@@ -1,5 +1,5 @@
 // Package topology knows which shards a pool has, how to reach them and whether
-// they answer. It knows no protocol: probes are given to it.
+// they answer. It knows no protocol and contacts no shard: package backend does that.
 //
 // A Layout is immutable, and is what workers route by. A Shard outlives the layouts
 // that it is in; its health and its target change, and any goroutine may use them.
@@ -23,11 +23,11 @@ type Layout struct {
 	// Shards are sorted by name, so that an index means the same on every proxy
 	// with the same shards. While keys move they are those of both placements.
 	Shards []*Shard
-	// Guests own no keys here, but do in a layout that other clients still or already
+	// PubSubOnly are shards that own no keys here, but do in a layout that other clients still or already
 	// use. Subscribers listen to them, so that a change of layout loses no message.
-	Guests   []*Shard
-	Shares   []float64 // of the ring, by shard
-	ShardTLS *tls.Config
+	PubSubOnly []*Shard
+	Shares     []float64 // of the ring, by shard
+	ShardTLS   *tls.Config
 	// Fingerprint is equal for configurations that place keys alike.
 	Fingerprint string
 	// Mover is set while keys may be on their earlier owners.
@@ -63,7 +63,7 @@ func NewLayout(pool config.Pool, previous *Layout) (l *Layout, err error) {
 	}
 	ejected := slices.DeleteFunc(previous.Ejected(), func(s *Shard) bool { return !slices.Contains(l.Shards, s) })
 	for _, shard := range ejected {
-		if !l.isCache(slices.Index(l.Shards, shard)) {
+		if !l.IsEjectable(slices.Index(l.Shards, shard)) {
 			return nil, fmt.Errorf("shard %s is ejected and would be flushed on its return; "+
 				"wait for that, or remove it, before pinning it or taking out eject_after", shard.Name)
 		}
@@ -79,6 +79,11 @@ func (l *Layout) place(pool config.Pool, previous *Layout) (*placement, error) {
 		shard, target, err := newShard(cfg, pool.Sentinel, l.ShardTLS)
 		if err != nil {
 			return nil, err
+		}
+		// A server with several names is one shard, under the first.
+		if i := slices.IndexFunc(shards, func(s *Shard) bool { return s.server == shard.server }); i >= 0 {
+			shards = append(shards, shards[i])
+			continue
 		}
 		if l.to != nil {
 			if i := slices.IndexFunc(l.to.shards, func(s *Shard) bool { return s.Name == shard.Name }); i >= 0 {
@@ -98,16 +103,16 @@ func (l *Layout) place(pool config.Pool, previous *Layout) (*placement, error) {
 
 // arrange fills in what follows from the placements.
 func (l *Layout) arrange() {
-	l.Shards, l.Fingerprint = slices.Clone(l.to.shards), l.to.fingerprint
+	l.Shards, l.Fingerprint = slices.Clone(l.to.distinct), l.to.fingerprint
 	if l.from != nil {
-		l.Shards = append(l.Shards, l.from.shards...)
+		l.Shards = append(l.Shards, l.from.distinct...)
 		slices.SortFunc(l.Shards, func(a, b *Shard) int { return strings.Compare(a.Name, b.Name) })
 		l.Shards = slices.Compact(l.Shards)
 	}
 	l.Shares = make([]float64, len(l.Shards))
 	for i, shard := range l.to.shards {
 		l.index = append(l.index, slices.Index(l.Shards, shard))
-		l.Shares[l.index[i]] = l.to.shares[i]
+		l.Shares[l.index[i]] += l.to.shares[i]
 	}
 }
 
@@ -128,29 +133,14 @@ func (l *Layout) Commit() {
 	}
 }
 
-// WithGuests returns a copy of l whose guests are the servers that only other has.
-func (l *Layout) WithGuests(other *Layout) *Layout {
+// WithPubSubOn returns a copy of l whose subscribers also listen to the servers that only other has.
+func (l *Layout) WithPubSubOn(other *Layout) *Layout {
 	with := *l
-	with.Guests = slices.DeleteFunc(slices.Clone(other.Shards), func(guest *Shard) bool {
-		return slices.ContainsFunc(l.Shards, func(s *Shard) bool { return s.server == guest.server })
+	with.PubSubOnly = slices.DeleteFunc(slices.Clone(other.Shards), func(theirs *Shard) bool {
+		return slices.ContainsFunc(l.Shards, func(s *Shard) bool { return s.server == theirs.server })
 	})
 	return &with
 }
-
-// WithEjected returns a copy of l in which just these shards' keys go to their
-// successors.
-func (l *Layout) WithEjected(shards []*Shard) *Layout {
-	with := *l
-	if with.ejected = nil; len(shards) > 0 && len(shards) < len(l.Shards) {
-		for _, shard := range l.Shards {
-			with.ejected = append(with.ejected, slices.Contains(shards, shard))
-		}
-	}
-	return &with
-}
-
-// IsEjected reports whether a shard's keys go to their successors.
-func (l *Layout) IsEjected(shard int) bool { return l.ejected != nil && l.ejected[shard] }
 
 // RoutesLike reports whether every key goes to the same server in both layouts.
 func (l *Layout) RoutesLike(other *Layout) bool {
@@ -173,7 +163,7 @@ func (l *Layout) Servers() []*Shard {
 func (l *Layout) Locate(db int, key []byte) int {
 	shard := l.index[l.to.locate(db, key)]
 	if l.IsEjected(shard) {
-		return l.standIn(key)
+		return l.successor(key)
 	}
 	return shard
 }
@@ -181,14 +171,35 @@ func (l *Layout) Locate(db int, key []byte) int {
 // Owner is Locate that returns the shard itself.
 func (l *Layout) Owner(db int, key []byte) *Shard { return l.Shards[l.Locate(db, key)] }
 
-// standIn can use the ring's indexes, since no shard is ejected while keys move.
-func (l *Layout) standIn(key []byte) (shard int) {
-	for shard = range l.to.ring.Successors(key) {
-		if !l.ejected[shard] {
-			break
+// NameFor is Owner's name, or that of its several names which the key's place on the ring has.
+func (l *Layout) NameFor(db int, key []byte) string { return l.to.names[l.to.locate(db, key)] }
+
+// NamesOf returns all of a shard's names on the ring.
+func (l *Layout) NamesOf(shard *Shard) (names []string) {
+	for i, s := range l.to.shards {
+		if s == shard {
+			names = append(names, l.to.names[i])
 		}
 	}
-	return shard
+	return names
+}
+
+// Imbalance returns a warning if the ring gives some shards no key at all, or else "".
+func (l *Layout) Imbalance() string {
+	var idle []string
+	for _, shard := range l.to.distinct {
+		if l.Shares[slices.Index(l.Shards, shard)] == 0 {
+			idle = append(idle, shard.Name)
+		}
+	}
+	if idle == nil {
+		return ""
+	}
+	remedy := "raise their weights"
+	if l.Config.Ring.Hash == "crc32" {
+		remedy = "crc32 has only 15 bits, so choose another hash, such as crc32a"
+	}
+	return "the ring gives no keys to " + strings.Join(idle, ", ") + "; " + remedy + ", and use migrate_from to move the keys"
 }
 
 // AnyUp returns the index of a shard that is up, or 0 if none is.

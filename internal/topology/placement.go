@@ -14,8 +14,11 @@ import (
 
 // A placement says which shard owns each key. It is immutable.
 type placement struct {
-	shards      []*Shard // sorted by name; its indexes are into this
+	names       []string // sorted; its indexes are into this
+	shards      []*Shard // by name. A server with several names is here once for each.
+	distinct    []*Shard
 	ring        *ring.Ring
+	hashTag     string
 	shares      []float64
 	pins        []pin // by precedence
 	fingerprint string
@@ -35,13 +38,20 @@ func newPlacement(pool config.Pool, shards []*Shard) (*placement, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &placement{shards: shards, ring: r, shares: r.Shares(), fingerprint: r.Fingerprint()}
+	p := &placement{shards: shards, ring: r, hashTag: pool.Ring.HashTag, shares: r.Shares(), fingerprint: r.Fingerprint()}
+	for i, cfg := range pool.Shards {
+		if p.names = append(p.names, cfg.Name); shards[i].Name == cfg.Name {
+			p.distinct = append(p.distinct, shards[i])
+		} else { // giving the name a server of its own moves its keys
+			p.fingerprint = fmt.Sprintf("%016x", xxhash.Sum64(fmt.Appendf(nil, "%s %x=%x", p.fingerprint, cfg.Name, shards[i].Name)))
+		}
+	}
 	for _, cfg := range pool.Pins {
 		next := pin{db: anyDB, prefix: []byte(cfg.Prefix)}
 		if cfg.DB != nil {
 			next.db = *cfg.DB
 		}
-		next.shard = slices.IndexFunc(shards, func(s *Shard) bool { return s.Name == cfg.Shard })
+		next.shard = slices.Index(p.names, cfg.Shard)
 		p.pins = append(p.pins, next)
 	}
 	slices.SortFunc(p.pins, pin.rank)
@@ -96,34 +106,48 @@ func (p *placement) locate(db int, key []byte) int {
 
 func (p *placement) owner(db int, key []byte) *Shard { return p.shards[p.locate(db, key)] }
 
-// home returns the shard that holds the whole of a database, or nil.
-func (p *placement) home(db int) *Shard {
+// pinned returns the shard that the whole of a database is pinned to, or nil.
+func (p *placement) pinned(db int) *Shard {
 	for _, pin := range p.pins {
 		if pin.db == db && len(pin.prefix) == 0 {
 			return p.shards[pin.shard]
 		}
 	}
-	if len(p.shards) == 1 {
-		return p.shards[0]
-	}
 	return nil
 }
 
-// Home returns the shard that holds the whole of a database, if one does.
-func (l *Layout) Home(db int) (shard int, ok bool) {
-	home := l.to.home(db)
-	if home == nil || l.from != nil && l.from.home(db) != home {
-		return 0, false
+// onlyShard returns the shard that holds the whole of a database, or nil.
+func (p *placement) onlyShard(db int) *Shard {
+	if len(p.distinct) == 1 {
+		return p.shards[0]
 	}
-	return slices.Index(l.Shards, home), true
+	return p.pinned(db)
 }
 
-// Confines reports whether all keys that start with prefix are on the same shard.
+// OnlyShard returns the shard that holds the whole of a database, if one does.
+func (l *Layout) OnlyShard(db int) (shard int, ok bool) {
+	only := l.to.onlyShard(db)
+	if only == nil || l.from != nil && l.from.onlyShard(db) != only {
+		return 0, false
+	}
+	return slices.Index(l.Shards, only), true
+}
+
+// ScriptShard is OnlyShard for a request that has waited for what NeedDatabase names.
+func (l *Layout) ScriptShard(db int) (shard int, ok bool) {
+	if only := l.to.onlyShard(db); l.from != nil && only != nil && (l.to.pinned(db) != nil || l.from.pinned(db) != nil) {
+		return slices.Index(l.Shards, only), true
+	}
+	return l.OnlyShard(db)
+}
+
+// Confines reports whether all keys that start with prefix are on the same shard, once
+// the prefix's groups have moved.
 func (l *Layout) Confines(db int, prefix []byte) bool {
-	if _, ok := l.Home(db); ok {
+	if _, ok := l.ScriptShard(db); ok {
 		return true
 	}
-	return l.to.confines(db, prefix) && (l.from == nil || l.from.confines(db, prefix) && !l.Moves(db, prefix))
+	return l.to.confines(db, prefix) || l.from != nil && len(l.to.distinct) == 1 && l.from.confines(db, prefix)
 }
 
 func (p *placement) confines(db int, prefix []byte) bool {
@@ -133,7 +157,7 @@ func (p *placement) confines(db int, prefix []byte) bool {
 		case !pin.covers(db):
 		case bytes.HasPrefix(prefix, pin.prefix):
 			confined = true
-		case bytes.HasPrefix(pin.prefix, prefix) && pin.shard != p.locate(db, prefix):
+		case bytes.HasPrefix(pin.prefix, prefix) && p.shards[pin.shard] != p.owner(db, prefix):
 			return false
 		}
 	}
@@ -142,5 +166,6 @@ func (p *placement) confines(db int, prefix []byte) bool {
 
 // HasDatabasePins reports whether a key's owner can depend on its database.
 func (l *Layout) HasDatabasePins() bool {
-	return slices.ContainsFunc(l.to.pins, func(p pin) bool { return p.db != anyDB })
+	isForOne := func(p pin) bool { return p.db != anyDB }
+	return slices.ContainsFunc(l.to.pins, isForOne) || l.from != nil && slices.ContainsFunc(l.from.pins, isForOne)
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/abilities"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
 	"github.com/ringproxy/ringproxy/internal/pause"
 )
@@ -25,16 +26,37 @@ type Shard struct {
 	Leases atomic.Int64
 	// Epoch is that of the Sentinels' configuration that gave its address.
 	Epoch atomic.Int64
+	// Abandoned is the last configuration that the Sentinels gave up for one with a lower epoch, or nil.
+	Abandoned atomic.Pointer[SentinelConfig]
+	// Standbys counts the replicas that the Sentinels know of and do not take to be down.
+	Standbys atomic.Int64
+	// Lagging is set on a Replica that the Sentinels do not see following its master.
+	Lagging atomic.Bool
+	// Rejoining counts the subscribers that are yet to try the shard again, after a time without a link to it.
+	Rejoining atomic.Int64
+	// Surprised has the next probe learn its abilities again.
+	Surprised atomic.Bool
 
 	server    string // its address or master name, as configured
 	isReplica bool
 	target    atomic.Pointer[Target]
-	moving    sync.Mutex // orders changes of target
+	dialled   dialled
+	servers   atomic.Pointer[servers]
+	abilities atomic.Pointer[abilities.Shard]
+	moving    sync.Mutex // orders changes of target and of servers
+	moves     atomic.Uint32
 
 	health  atomic.Pointer[health] // nil until the first verdict
 	outages atomic.Uint32
-	failed  pause.Signal // tells Watch that a worker has called Fail
-	moved   pause.Signal // tells Watch that the address has changed
+	failed  pause.Signal
+	moved   pause.Signal
+	doubted pause.Signal
+}
+
+// A SentinelConfig is a master's address, and the epoch at which Sentinels named it.
+type SentinelConfig struct {
+	Address string
+	Epoch   int64
 }
 
 // health is a verdict on a shard: up if err is nil.
@@ -54,8 +76,15 @@ func newShard(cfg config.Shard, sentinel config.Sentinel, shardTLS *tls.Config) 
 	e.User, e.Password, e.TLS = cmp.Or(cfg.User, e.User), cmp.Or(cfg.Password, e.Password), cfg.TLS || e.TLS
 	target := NewTarget(e, shardTLS)
 	build := func(name string) *Shard {
-		s := &Shard{Name: name, Master: cfg.Master, server: cmp.Or(cfg.Master, e.Address), failed: pause.NewSignal(), moved: pause.NewSignal()}
-		s.target.Store(&target)
+		s := &Shard{
+			Name: name, Master: cfg.Master, server: cmp.Or(cfg.Master, e.Address),
+			failed: pause.NewSignal(), moved: pause.NewSignal(), doubted: pause.NewSignal(),
+		}
+		s.servers.Store(new(servers))
+		s.abilities.Store(new(abilities.Shard))
+		own := target
+		own.dialled = &s.dialled
+		s.target.Store(&own)
 		return s
 	}
 	s := build(cfg.Name)
@@ -83,7 +112,7 @@ func (s *Shard) Target() Target { return *s.target.Load() }
 func (s *Shard) retarget(t Target) {
 	s.moving.Lock()
 	defer s.moving.Unlock()
-	t.Address = s.Target().Address
+	t.Address, t.dialled = s.Target().Address, &s.dialled
 	if s.target.Store(&t); s.Replica != nil {
 		s.Replica.retarget(t)
 	}
@@ -98,12 +127,21 @@ func (s *Shard) Move(address string) bool {
 	if t.Address == address {
 		return false
 	}
+	if t.Address != "" {
+		s.servers.Store(&servers{changed: time.Now()})
+	}
 	t.Address = address
 	s.target.Store(&t)
 	s.health.Store(nil)
-	s.moved.Send()
+	s.noteMove()
 	return true
 }
+
+// Abilities returns what its probe has learnt so far.
+func (s *Shard) Abilities() *abilities.Shard { return s.abilities.Load() }
+
+// SetAbilities is for its probe.
+func (s *Shard) SetAbilities(has abilities.Shard) { s.abilities.Store(&has) }
 
 // Up reports whether the shard is known to answer.
 func (s *Shard) Up() bool {
@@ -142,3 +180,17 @@ func (s *Shard) judge(err error) bool {
 
 // Outages counts the times that the shard has gone down.
 func (s *Shard) Outages() uint32 { return s.outages.Load() }
+
+// DownFor returns how long the shard has been known not to answer, or 0.
+func (s *Shard) DownFor() time.Duration {
+	if h := s.health.Load(); h != nil && h.err != nil {
+		return time.Since(h.since)
+	}
+	return 0
+}
+
+// Probed records the outcome of a probe.
+func (s *Shard) Probed(err error) { s.judge(err) }
+
+// Failed signals, to the one goroutine that probes the shard, that Fail has marked it down.
+func (s *Shard) Failed() <-chan struct{} { return s.failed }

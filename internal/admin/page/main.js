@@ -32,6 +32,9 @@ function showMigration(m) {
   $('#migration progress').value = m.phase === 'done' ? 1 : m.keys_scanned / (m.keys_total || 1);
   $('#migration p').textContent = describeMigration(m);
   $('#migration p').className = m.problem ? 'warn' : '';
+  const stuck = (m.stuck_keys ?? []).map(k => `The key ${k.key} in database ${k.db} cannot leave shard ${k.shard}: ${k.problem}.`);
+  if (m.keys_stuck > stuck.length) stuck.push(`Nor can ${m.keys_stuck - stuck.length} more.`);
+  show($('#migration ul'), ...[...stuck, ...(m.warnings ?? []).map(w => `Warning: ${w}.`)].map(text => html('li', {}, text)));
 }
 
 function showHealth(pool) {
@@ -41,7 +44,8 @@ function showHealth(pool) {
   if (status?.problem) problems.unshift(`Not ready: ${status.problem}.`);
   if (status?.reload_refused) problems.push(`The last reload was refused: ${status.reload_refused}`);
   if (pool?.problem) problems.push(`Problem: ${pool.problem}.`);
-  const trouble = unreachable ? 'no answer' : !status.ready ? 'not ready' : down.length ? `${plural(down.length, 'shard')} down` : pool?.problem ? 'needs attention' : '';
+  if (pool?.conflicts) problems.push(`A migration has set aside ${plural(pool.conflicts, 'key')}; see ringproxy conflicts.`);
+  const trouble = unreachable ? 'no answer' : !status.ready ? 'not ready' : down.length ? `${plural(down.length, 'shard')} down` : pool?.problem || pool?.conflicts ? 'needs attention' : '';
   $('#health').textContent = trouble || 'healthy';
   $('#health').className = `pill ${trouble ? 'bad' : 'good'}`;
   $('#problem').textContent = unreachable ? 'The proxy does not answer. These are its last figures.' : problems.join(' ');

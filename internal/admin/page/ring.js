@@ -13,6 +13,7 @@ function sector(from, to, r1, r2) {
 export function condition(s) {
   if (s.ejected) return {...s, tone: 'bad', state: 'ejected'};
   if (!s.up) return {...s, tone: 'bad', state: 'down'};
+  if (s.replica && !s.name.endsWith('/replica')) return {...s, tone: 'warn', state: 'replica'};
   return s.busy ? {...s, tone: 'warn', state: 'busy'} : {...s, tone: 'good', state: 'up'};
 }
 

@@ -1,0 +1,49 @@
+// Package redis works on Redis shards for the proxy itself: it probes them, follows their
+// Sentinels, and reads, writes and lists their keys. It runs off the loops, and each store or probe
+// belongs to one goroutine at a time.
+//
+// Keys go through the proxy, by DUMP and RESTORE. MIGRATE would stop the source for as long as the
+// target is slow, and a RESTORE that it sends can neither be tied to a lock nor be waited for at
+// the replicas.
+package redis
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// Backend is Redis.
+type Backend struct{}
+
+// NewStore implements backend.Backend.
+func (Backend) NewStore(timeout time.Duration, linkName string) migrate.Store {
+	return newStore(timeout, linkName)
+}
+
+// FindShards implements backend.Backend by asking the Sentinels.
+func (Backend) FindShards(ctx context.Context, layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard)) {
+	if f := newFollower(layout, log, moved); f != nil {
+		defer f.close()
+		f.poll(ctx)
+	}
+}
+
+// FollowShards implements backend.Backend. It also watches where the other shards' addresses lead.
+func (Backend) FollowShards(ctx context.Context, layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard)) {
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	for _, shard := range layout.Shards {
+		if shard.Master == "" {
+			w := &addressWatch{shard: shard, log: log, moved: moved}
+			watching.Go(func() { w.watch(ctx, layout.Config.AddressCheck) })
+		}
+	}
+	if f := newFollower(layout, log, moved); f != nil {
+		f.follow(ctx)
+	}
+}

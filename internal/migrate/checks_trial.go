@@ -1,0 +1,77 @@
+package migrate
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+// tryMoves takes a key of its own there and back between each pair of shards that will exchange
+// keys, and through each database in use on each of them. A way back that fails is only a
+// warning: a newer Redis can read an older one's dumps, but not the reverse.
+func (c *checks) tryMoves(ctx context.Context, resumes bool) (warnings []string, err error) {
+	inUse := map[int]int64{c.layout.Config.DB: 0}
+	for _, shard := range c.layout.Sources() {
+		databases, err := c.store.Databases(ctx, shard)
+		if err != nil {
+			return nil, shardError(shard, err)
+		}
+		maps.Copy(inUse, databases)
+	}
+	databases, tried := slices.Sorted(maps.Keys(inUse)), map[*topology.Shard]bool{}
+	trial := &carrier{store: c.store, keeper: c.keeper, layout: c.layout}
+	for _, pair := range c.layout.Pairs() {
+		from, to := pair[0], pair[1]
+		some := databases
+		if tried[from] && tried[to] {
+			some = databases[:1]
+		}
+		tried[from], tried[to] = true, true
+		var noWayBack error
+		for _, db := range some {
+			there, back := trial.roundTrip(ctx, from, to, db)
+			if there != nil && (!resumes || !errors.Is(there, ErrFull)) {
+				return nil, fmt.Errorf("shard %s cannot move keys to shard %s in database %d: %w", from.Name, to.Name, db, there)
+			}
+			if noWayBack == nil {
+				noWayBack = back
+			}
+		}
+		if noWayBack != nil {
+			warnings = append(warnings, fmt.Sprintf("a rollback would fail, since shard %s cannot move keys back to shard %s: %v", to.Name, from.Name, noWayBack))
+		}
+	}
+	return warnings, nil
+}
+
+func (c *carrier) roundTrip(ctx context.Context, from, to *topology.Shard, db int) (there, back error) {
+	keys := []string{OwnKeyPrefix + "trial:" + rand.Text()}
+	if err := c.store.Plant(ctx, from, topology.Key{DB: db, Name: keys[0]}); err != nil {
+		return shardError(from, err), nil
+	}
+	defer func() {
+		for _, shard := range []*topology.Shard{from, to} {
+			lock := Lock{keys[0] + ":lock", "trial", lockTime(c.layout)}
+			if _, err := c.store.Lock(ctx, shard, lock, Always); err == nil { // both expire anyway
+				_ = c.store.Delete(ctx, shard, lock, db, keys)
+				_ = c.store.Unlock(ctx, shard, "", lock.Name)
+			}
+		}
+	}()
+	carry := func(from, to *topology.Shard) error {
+		m, err := c.carry(ctx, from, to, db, keys, 0)
+		if err == nil && m.carried == 0 {
+			err = shardError(from, errors.New("it has not kept the trial's key"))
+		}
+		return err
+	}
+	if there = carry(from, to); there != nil {
+		return there, nil
+	}
+	return nil, carry(to, from)
+}

@@ -1,0 +1,170 @@
+// Package emulate runs a command whose keys are on several shards, for cross_shard: emulate. It
+// knows nothing of sessions. What it makes belongs to the client's loop, until the call ends.
+package emulate
+
+import (
+	"bytes"
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/ringproxy/ringproxy/internal/keyspec"
+	"github.com/ringproxy/ringproxy/internal/redis/command"
+	"github.com/ringproxy/ringproxy/internal/redis/scripts"
+	"github.com/ringproxy/ringproxy/internal/redis/sender"
+	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
+	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+const (
+	// maxBorrowed is the most serialised data that one command may bring from
+	// other shards. Each of them is busy while it dumps or restores its part.
+	maxBorrowed = 32 << 20
+	// maxEmulatedArgs is well within what Lua can pass to a command.
+	maxEmulatedArgs = 4096
+)
+
+// dumpScript gives each key's serialised value, empty if it is missing, and its TTL.
+// It gives nothing if they are larger than ARGV[1].
+var dumpScript = scripts.New([]byte(`local out, left = {}, tonumber(ARGV[1])
+for i, key in ipairs(KEYS) do
+  local dump = redis.call('DUMP', key) or ''
+  left = left - #dump
+  if left < 0 then return {} end
+  out[2*i-1], out[2*i] = dump, redis.call('PTTL', key)
+end
+return out`))
+
+// applySource restores the first ARGV[1] keys from the TTL and value pairs after
+// ARGV[2], runs the command that follows in RESP ARGV[2], and deletes those keys.
+// A transaction could not hold the command back after a failed RESTORE.
+const applySource = `local n, reply = tonumber(ARGV[1]), nil
+for i = 1, n do
+  if ARGV[2*i+2] ~= '' then
+    local restored = redis.pcall('RESTORE', KEYS[i], ARGV[2*i+1], ARGV[2*i+2])
+    if restored.err then reply = restored break end
+  end
+end
+if not reply then
+  redis.setresp(tonumber(ARGV[2]))
+  reply = redis.pcall(unpack(ARGV, 2*n+3))
+end
+redis.call('UNLINK', unpack(KEYS, 1, n))
+return reply`
+
+var applyScript, applyScriptWhenFull = scripts.New([]byte(applySource)), scripts.NewForFullServers(applySource)
+
+// secret makes the names of borrowed copies unguessable. No other client can see a copy: each is
+// made and deleted within one script.
+var secret = rand.Text()
+
+// A Key is where one of a request's keys is: among its arguments, and among the shards.
+type Key struct{ At, Shard int }
+
+// RunAt runs a request at the shard of one of its keys, on copies of those that are elsewhere. It
+// takes over the arguments.
+func RunAt(shard int, s *sender.Sender, call *relay.Call, request command.Request, keys []Key) {
+	args := request.Args
+	if len(args) > maxEmulatedArgs {
+		shardlink.FailCrossShard(call, fmt.Sprintf("a command over several shards can have at most %d arguments", maxEmulatedArgs))
+		return
+	}
+	call.Exclusive()
+	newEmulation(shard, s, request, keys).run(call, nil)
+}
+
+// An emulation runs a command whose keys are on several shards: it borrows copies
+// of those on other shards, and runs the real command where its destination is. The
+// sources are only read, so no failure can lose them.
+type emulation struct {
+	s       *sender.Sender
+	args    [][]byte // with the copies' names in place of the borrowed keys
+	shard   int      // where it runs
+	local   [][]byte
+	lenders []lender
+	// runsWhenFull says that one Redis would take the command even with no memory left.
+	runsWhenFull bool
+	lastDump     []byte // kept only for a rename
+	keepsDump    bool
+}
+
+// A lender is a shard with keys to be borrowed.
+type lender struct {
+	shard         int
+	keys, renamed [][]byte
+}
+
+func newEmulation(shard int, s *sender.Sender, request command.Request, keys []Key) *emulation {
+	args := request.Args
+	e := &emulation{s: s, args: args, shard: shard}
+	e.runsWhenFull = request.Command.Flags&keyspec.ReadOnly != 0 || request.Command.Across == command.Rename
+	for i, key := range keys {
+		if key.Shard == shard {
+			e.local = append(e.local, args[key.At])
+		} else {
+			args[key.At] = e.borrow(key.Shard, args[key.At], i)
+		}
+	}
+	return e
+}
+
+func (e *emulation) borrow(shard int, key []byte, serial int) (renamed []byte) {
+	i := slices.IndexFunc(e.lenders, func(l lender) bool { return l.shard == shard })
+	if i < 0 {
+		i, e.lenders = len(e.lenders), append(e.lenders, lender{shard: shard})
+	}
+	l := &e.lenders[i]
+	renamed = fmt.Appendf(nil, "%s%s:%d", topology.BorrowedPrefix, secret, serial)
+	l.keys, l.renamed = append(l.keys, key), append(l.renamed, renamed)
+	return renamed
+}
+
+func decimal(n int) []byte { return strconv.AppendInt(nil, int64(n), 10) }
+
+// run reads the sources over the given link, or the client's own if that is nil.
+func (e *emulation) run(call *relay.Call, link *relay.Link) {
+	f := e.s.FanOut(call, e.apply)
+	for _, l := range e.lenders {
+		wire := dumpScript.Eval(l.keys, decimal(maxBorrowed))
+		if link != nil {
+			f.SendOn(l.shard, link, nil, wire)
+		} else {
+			f.Send(l.shard, wire)
+		}
+	}
+	f.Done()
+}
+
+func (e *emulation) apply(f *sender.Fanout) {
+	var copies, values [][]byte
+	size := 0
+	for i, p := range f.Parts {
+		if n, _ := p.Reply.Items(); n != 2*len(e.lenders[i].keys) || size+len(p.Reply) > maxBorrowed {
+			shardlink.FailCrossShard(f.Call, fmt.Sprintf("the keys on other shards are larger than the %d MiB that can be copied", maxBorrowed>>20))
+			return
+		}
+		size, copies = size+len(p.Reply), append(copies, e.lenders[i].renamed...)
+		for dump, ttl := range p.Reply.Pairs() {
+			ms, _ := ttl.Int()
+			if ms == 0 {
+				ms = 1 // to RESTORE, 0 means for ever
+			}
+			if e.keepsDump {
+				e.lastDump = bytes.Clone(dump.Text())
+			}
+			values = append(values, strconv.AppendInt(nil, max(ms, 0), 10), dump.Text())
+		}
+	}
+	args := slices.Concat([][]byte{decimal(len(copies)), decimal(int(e.s.Version()))}, values, e.args)
+	script := applyScript
+	if e.runsWhenFull && takesScriptFlags(e.s, e.shard) {
+		script = applyScriptWhenFull
+	}
+	e.s.SendScript(e.shard, script.Eval(append(copies, e.local...), args...), nil, shardlink.PassReply{}, f.Call, 0)
+}
+
+func takesScriptFlags(s *sender.Sender, shard int) bool {
+	return !s.Abilities(shard).Version.IsBefore(7, 0)
+}

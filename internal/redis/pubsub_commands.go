@@ -1,0 +1,52 @@
+package redis
+
+import (
+	"time"
+
+	"github.com/ringproxy/ringproxy/internal/redis/pubsub"
+	"github.com/ringproxy/ringproxy/internal/resp"
+)
+
+// publish uses one shard for a channel, which keeps its messages in order. Every
+// subscriber is at that shard, so its count is the whole count.
+func (r *request) publish() {
+	r.sender.MarkKeyless()
+	r.sendTo(r.sender.Locate(r.args[1]))
+}
+
+// rejoinPoll is how often a message that is held back looks whether it can go.
+const rejoinPoll = 5 * time.Millisecond
+
+// waitsForSubscribers holds a message back while this proxy's subscribers are on their way back to
+// its shard. Each is counted for only one attempt.
+func (s *session) waitsForSubscribers(args [][]byte) bool {
+	if len(args) != 3 || s.tx != nil || s.client.Untrusted {
+		return false
+	}
+	shard := s.client.Layout.Owner(s.sender.DB(), args[1])
+	if shard.Rejoining.Load() == 0 || shard.Down() != nil {
+		return false
+	}
+	if s.client.Settle() {
+		s.client.Delay(rejoinPoll)
+	}
+	return true
+}
+
+func subscribing(kind pubsub.Kind) handler {
+	return func(r *request) { r.subscriber().Subscribe(r.call, kind, r.args[1:]) }
+}
+
+func unsubscribing(kind pubsub.Kind) handler {
+	return func(r *request) { r.subscriber().Unsubscribe(r.call, kind, r.args[1:]) }
+}
+
+func (s *session) subscriber() *pubsub.Subscriber {
+	if s.subs == nil {
+		s.subs = pubsub.New(&s.sender, func() { s.subs = nil })
+	}
+	return s.subs
+}
+
+// onlySubscribes reports whether the client could not tell a reply from a message.
+func (s *session) onlySubscribes() bool { return s.subs != nil && s.sender.Version() == resp.V2 }

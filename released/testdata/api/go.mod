@@ -1,0 +1,3 @@
+module github.com/ringproxy/ringproxy
+
+go 1.26.0
