@@ -4,13 +4,10 @@ package localshard
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
-	"strconv"
 	"sync"
 	"time"
 )
@@ -102,22 +99,4 @@ func (o *output) Write(b []byte) (int, error) {
 		o.text = append(o.text, b...)
 	}
 	return len(b), nil
-}
-
-var handedOut sync.Map
-
-// FreeAddr returns a loopback address that nothing listens on and that it has not
-// returned before. The port is below those that systems give to outgoing
-// connections, so none of them takes it before the caller does.
-func FreeAddr() (string, error) {
-	for range 1000 {
-		addr := "127.0.0.1:" + strconv.Itoa(12000+rand.N(20000))
-		if _, taken := handedOut.LoadOrStore(addr, true); taken {
-			continue
-		}
-		if l, err := new(net.ListenConfig).Listen(context.Background(), "tcp", addr); err == nil {
-			return addr, l.Close()
-		}
-	}
-	return "", errors.New("found no free port on 127.0.0.1")
 }

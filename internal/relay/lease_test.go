@@ -49,7 +49,10 @@ func TestALinkWithStateThatCannotBeUndoneIsClosedOnRelease(t *testing.T) {
 func TestLeasesPastTheLimitAreRefusedUntilOneIsGivenBack(t *testing.T) {
 	r := start(t, "limits: {leases_per_shard: 1}")
 	holder, other := r.client(), r.client()
-	r.lease(holder)
+	private := r.lease(holder)
+	holder.send("to a 1") // a lease lasts for as long as its handshake is unanswered
+	private.answer("1", "first")
+	holder.expect("first")
 	other.ask("lease a", "SHARDDOWN shard 'a' is unavailable (all 1 private links are in use...")
 	holder.ask("release a", "ok")
 	other.ask("lease a", "ok")
