@@ -89,8 +89,9 @@ func (p Pool) checkAccess(found *problems, path string) {
 	for i := range p.Shards {
 		s := &p.Shards[i]
 		readPassword(found, fmt.Sprintf("%s.shards[%d]", path, i), s.PasswordFile, &s.Password)
-		e, _ := endpoint.Parse(s.Addr) // checked elsewhere
-		holdsCredentials = holdsCredentials || s.Password != "" || e.Password != ""
+	}
+	for _, s := range slices.Concat(p.Shards, p.Cluster) {
+		holdsCredentials = holdsCredentials || s.login().Password != ""
 	}
 	if _, err := certs.Server(p.TLS).Load(); err != nil {
 		found.add(path+".tls", "%v", err)

@@ -96,11 +96,25 @@ func (p Pool) check(found *problems, path string) {
 	if p.Slowlog.Length < 1 || p.Slowlog.Length > maxSlowlog {
 		found.add(path+".slowlog.length", "must be from 1 to %d", maxSlowlog)
 	}
+	p.checkPlacement(found, path)
+	p.checkAccess(found, path)
+	checkAllow(found, path+".allow", p.Allow)
+	if p.ReplicaReads && len(p.Cluster)+len(p.Earlier().Cluster)+len(p.Sentinel.Addrs) == 0 {
+		found.add(path+".replica_reads", "needs cluster or sentinel, which tell where the replicas are")
+	}
+}
+
+func (p Pool) checkPlacement(found *problems, path string) {
+	if len(p.Cluster) > 0 {
+		p.checkCluster(found, path)
+		return
+	}
+	if p.ClusterName != "" {
+		found.add(path+".cluster_name", "goes only with cluster")
+	}
 	p.Ring.check(found, path+".ring", p.Shards)
 	p.checkShards(found, path)
-	p.checkAccess(found, path)
 	checkPins(found, path+".pins", p.Pins, p.Shards)
-	checkAllow(found, path+".allow", p.Allow)
 }
 
 func (p Pool) checkMemcached(found *problems, path string) {

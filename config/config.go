@@ -91,6 +91,14 @@ type Pool struct {
 	Ring    Ring          `yaml:"ring"`
 	Shards  []Shard       `yaml:"shards"`
 	Pins    []Pin         `yaml:"pins"`
+	// Cluster, in place of Shards, has some nodes of a Redis Cluster, which tell of the rest.
+	Cluster []Shard `yaml:"cluster"`
+	// ClusterName tells that Cluster from another under MigrateFrom.
+	ClusterName string `yaml:"cluster_name"`
+	// ClusterWait is how long a request may wait for the Cluster to serve its slot again.
+	ClusterWait time.Duration `yaml:"cluster_wait"`
+	// ReplicaReads sends plain reads to the replicas that the Cluster or the Sentinels know of.
+	ReplicaReads bool `yaml:"replica_reads"`
 	// MigrateFrom, if it is not nil, makes keys move from there to their owners here.
 	MigrateFrom *MigrateFrom `yaml:"migrate_from"`
 	CrossShard  CrossShard   `yaml:"cross_shard"`

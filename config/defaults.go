@@ -11,24 +11,34 @@ import (
 const (
 	defaultTimeout      = 5 * time.Second
 	defaultAddressCheck = 500 * time.Millisecond
+	// defaultClusterWait outlasts a failover under Redis's default cluster-node-timeout of 15 seconds.
+	defaultClusterWait = 30 * time.Second
+	defaultClusterName = "cluster"
 )
 
-var defaultSlowlog = Slowlog{After: 10 * time.Millisecond, Length: 128}
+var (
+	defaultSlowlog = Slowlog{After: 10 * time.Millisecond, Length: 128}
+	defaultRing    = Ring{Distribution: ring.Consistent, VNodes: ring.DefaultVNodes, HashTag: "{}"}
+)
 
 func (p Pool) withDefaults() Pool {
 	p.MigrateFrom = p.migrateFromWithDefaults()
 	p.Protocol = cmp.Or(p.Protocol, Redis)
 	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
 	p.AddressCheck = cmp.Or(p.AddressCheck, defaultAddressCheck)
+	p.ClusterWait = cmp.Or(p.ClusterWait, defaultClusterWait)
+	if p.Cluster = slices.Clone(p.Cluster); len(p.Cluster) > 0 {
+		p.ClusterName = cmp.Or(p.ClusterName, defaultClusterName)
+	}
 	p.CrossShard = cmp.Or(p.CrossShard, Refuse)
 	p.HotKeys = cmp.Or(p.HotKeys, Show)
 	p.Slowlog = Slowlog{cmp.Or(p.Slowlog.After, defaultSlowlog.After), cmp.Or(p.Slowlog.Length, defaultSlowlog.Length)}
-	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, ring.Consistent)
+	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, defaultRing.Distribution)
 	if p.Ring.Distribution == ring.Ketama {
 		p.Ring.Hash = cmp.Or(p.Ring.Hash, "fnv1a_64")
 	}
-	p.Ring.VNodes = cmp.Or(p.Ring.VNodes, ring.DefaultVNodes)
-	p.Ring.HashTag = cmp.Or(p.Ring.HashTag, "{}")
+	p.Ring.VNodes = cmp.Or(p.Ring.VNodes, defaultRing.VNodes)
+	p.Ring.HashTag = cmp.Or(p.Ring.HashTag, defaultRing.HashTag)
 	p.Limits, p.Users = p.Limits.withDefaults(), slices.Clone(p.Users)
 	for i := range p.Users {
 		p.Users[i].Name = cmp.Or(p.Users[i].Name, "default")

@@ -12,6 +12,9 @@ import (
 // MigrateFrom is the layout that a pool's keys are moving away from.
 type MigrateFrom struct {
 	Shards []Shard `yaml:"shards"`
+	// Cluster and ClusterName are as in a Pool, in place of Shards.
+	Cluster     []Shard `yaml:"cluster"`
+	ClusterName string  `yaml:"cluster_name"`
 	// Ring and Pins are the pool's own if they are nil.
 	Ring *Ring `yaml:"ring"`
 	Pins []Pin `yaml:"pins"`
@@ -56,7 +59,10 @@ func (p Pool) Earlier() Pool {
 	if from == nil {
 		return p
 	}
-	p.MigrateFrom, p.Shards = nil, from.Shards
+	p.MigrateFrom, p.Shards, p.Cluster, p.ClusterName = nil, from.Shards, from.Cluster, from.ClusterName
+	if len(from.Cluster) > 0 {
+		p.Ring, p.Pins = defaultRing, nil
+	}
 	if from.Ring != nil {
 		p.Ring = *from.Ring
 	}
@@ -72,17 +78,16 @@ func (p Pool) migrateFromWithDefaults() *MigrateFrom {
 	}
 	earlier := p.Earlier().withDefaults()
 	return &MigrateFrom{
-		Shards: earlier.Shards, Ring: &earlier.Ring, Pins: append([]Pin{}, earlier.Pins...),
+		Shards: earlier.Shards, Cluster: earlier.Cluster, ClusterName: earlier.ClusterName, Ring: &earlier.Ring, Pins: append([]Pin{}, earlier.Pins...),
 		KeysPerSecond: cmp.Or(p.MigrateFrom.KeysPerSecond, 20_000),
 	}
 }
 
 func (p Pool) checkMigration(found *problems, pool string) {
 	path, earlier, before := pool+".migrate_from", p.Earlier(), len(found.list)
-	earlier.Ring.check(found, path+".ring", earlier.Shards)
-	earlier.checkShards(found, path)
-	checkPins(found, path+".pins", earlier.Pins, earlier.Shards)
-	if len(found.list) > before && found.lines[path+".pins"] == 0 && len(p.Pins) > 0 {
+	earlier.checkPlacement(found, path)
+	p.checkClusterNames(found, pool, earlier)
+	if len(found.list) > before && earlier.Cluster == nil && found.lines[path+".pins"] == 0 && len(p.Pins) > 0 {
 		found.add(path, "takes the pool's pins unless it has its own; write pins: [] if it had none")
 	}
 	if p.EjectAfter > 0 {

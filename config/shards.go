@@ -51,6 +51,12 @@ func (s Shard) server() (string, error) {
 	return e.Address, err
 }
 
+// login is how the proxy logs in to the shard. It has no address.
+func (s Shard) login() endpoint.Endpoint {
+	e, _ := endpoint.Parse(s.Addr) // checked elsewhere
+	return endpoint.Endpoint{User: cmp.Or(s.User, e.User), Password: cmp.Or(s.Password, e.Password), TLS: s.TLS || e.TLS}
+}
+
 func (s Shard) logsInLike(other Shard) bool {
 	s.Name, s.Weight = other.Name, other.Weight
 	return s == other

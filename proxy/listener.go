@@ -47,7 +47,7 @@ func (l *poolListener) start(probed <-chan struct{}) {
 }
 
 func (l *poolListener) accept() {
-	layout := l.pool.Load().layout.Load()
+	layout := l.pool.Load().routed.Load()
 	l.pool.Load().log.Info("pool is listening", "addr", l.listener.Addr().String(), "shards", len(layout.Shards), "fingerprint", layout.Fingerprint)
 	for {
 		nc, err := l.listener.Accept()

@@ -66,9 +66,11 @@ func socketAllowance(cfg *config.Config, workers int) int {
 		return math.MaxInt
 	}
 	const linksPerShard = 4 // for each worker: two modes, each with a spare
+	const assumedNodes = 32 // of a Cluster, which has yet to tell
 	reserve := 32 + 2*workers
 	for _, pool := range cfg.Pools {
-		reserve += 1 + 2*len(pool.Sentinel.Addrs) + len(pool.Shards)*(3+linksPerShard*workers)
+		shards := len(pool.Shards) + min(len(pool.Cluster), 1)*assumedNodes
+		reserve += 1 + 2*len(pool.Sentinel.Addrs) + shards*(3+linksPerShard*workers)
 	}
 	return limit - min(reserve, limit*3/4)
 }

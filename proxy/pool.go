@@ -45,7 +45,8 @@ type pool struct {
 	dialer   *socket.Dialer
 	relay    *relay.Pool
 	plan     *reshard.Pool
-	layout   atomic.Pointer[topology.Layout] // as clients route
+	layout   atomic.Pointer[topology.Layout] // as the plan has given it
+	routed   atomic.Pointer[topology.Layout] // the same with the nodes of its Clusters, as clients route
 	tls      atomic.Pointer[tls.Config]
 
 	open    context.Context // ends when it stops taking clients
@@ -65,13 +66,14 @@ func (p *Proxy) newPool(name string, layout *topology.Layout, etcd config.Etcd) 
 	next.open, next.shut = context.WithCancel(alive)
 	next.tasks = pause.NewTasks(alive)
 	next.layout.Store(layout)
+	next.routed.Store(layout.WithNodes())
 	options := reshard.Options{
 		Name: name, ProxyID: p.id, Log: next.log, Clients: next, Changing: p.changing, Running: p.running, Tasks: next.tasks, Etcd: etcd,
 		NewStore: func(linkName string) migrate.Store {
 			return next.backend.NewStore(next.plan.Base().Config.Timeout, linkName)
 		},
 		FindShards: func(ctx context.Context, layout *topology.Layout) {
-			next.backend.FindShards(ctx, layout, next.log, next.relay.Reconnect)
+			next.backend.FindShards(ctx, layout, next.log, next.moved)
 		},
 		OtherPools: func() map[string]*topology.Layout {
 			others := map[string]*topology.Layout{}
@@ -94,7 +96,7 @@ func (p *Proxy) newPool(name string, layout *topology.Layout, etcd config.Etcd) 
 	}
 	next.newProbe = next.backend.NewProbes(next.plan.ProbeName(), runID, next.service)
 	next.relay = relay.NewPool(relay.PoolOptions{
-		Loops: p.loops, Layout: layout, Budget: p.budget, Dialer: next.dialer, Balancer: p.balancer, Permit: next.plan.Permit(), Log: next.log, NewProtocol: next.service.NewProtocol,
+		Loops: p.loops, Layout: next.routed.Load(), Budget: p.budget, Dialer: next.dialer, Balancer: p.balancer, Permit: next.plan.Permit(), Log: next.log, NewProtocol: next.service.NewProtocol,
 	})
 	return next
 }
@@ -108,7 +110,7 @@ func newRunID() string {
 // start returns a channel that closes when the pool is fit to take clients.
 func (p *pool) start() <-chan struct{} {
 	if p.monitor == nil {
-		p.monitor = &monitor{pool: p, probes: map[*topology.Shard]*pause.Task{}}
+		p.monitor = &monitor{pool: p, probes: map[*topology.Shard]*runningProbe{}}
 		p.monitor.update(p.plan.Base())
 		p.plan.Start()
 	}
@@ -153,8 +155,27 @@ func (p *pool) swap(layout *topology.Layout) bool {
 	// Only a request that keeps making slow progress outlasts this.
 	ctx, cancel := context.WithTimeout(p.proxy.running, 4*min(layout.Config.Timeout, time.Minute))
 	defer cancel()
+	p.proxy.swapping.Lock()
 	p.layout.Store(layout)
-	return p.relay.Swap(ctx, layout) == nil
+	p.routed.Store(layout.WithNodes())
+	drain := p.relay.Swap(p.routed.Load())
+	p.proxy.swapping.Unlock()
+	return drain(ctx) == nil
+}
+
+// moved is told of a shard that has another server, or a Cluster that has other slots. It needs no
+// lock, and waits for no client: one may be waiting for these very slots.
+func (p *pool) moved(shard *topology.Shard) {
+	if shard.Cluster == nil || shard != shard.Cluster.Whole {
+		p.relay.Reconnect(shard)
+		return
+	}
+	p.proxy.swapping.Lock()
+	defer p.proxy.swapping.Unlock()
+	if next := p.layout.Load().WithNodes(); !next.HasSameNodes(p.routed.Load()) {
+		p.routed.Store(next)
+		p.relay.Swap(next)
+	}
 }
 
 // close drains the pool. It needs no lock.
@@ -172,7 +193,7 @@ func (p *pool) close(ctx context.Context) {
 }
 
 func (p *pool) hasShardUp() bool {
-	return slices.ContainsFunc(p.layout.Load().Shards, (*topology.Shard).Up)
+	return slices.ContainsFunc(p.routed.Load().Shards, (*topology.Shard).Up)
 }
 
 func (p *pool) isUnsure() bool { return !p.plan.Permit().ValidAt(time.Now()) }

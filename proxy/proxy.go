@@ -42,6 +42,8 @@ type Proxy struct {
 
 	// changing is held for whatever changes the setup or a layout.
 	changing pause.Lock
+	// swapping is held only while the workers are given a layout, which a Cluster's failover also needs.
+	swapping sync.Mutex
 	serving  bool
 	setup    atomic.Pointer[setup]
 	stopping atomic.Bool

@@ -3,6 +3,7 @@ package proxy
 import (
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
@@ -48,7 +49,7 @@ func (p *Proxy) poolNamed(name string) *pool {
 
 func (p *Proxy) layoutOf(name string) *topology.Layout {
 	if pool := p.poolNamed(name); pool != nil {
-		return pool.layout.Load()
+		return pool.routed.Load()
 	}
 	return nil
 }
@@ -61,7 +62,7 @@ func (p *Proxy) hotKeysOf(name string) *hotkeys.Summary {
 }
 
 func (p *pool) report() export.Report {
-	layout := p.layout.Load()
+	layout := p.routed.Load()
 	r := export.Report{
 		Name: p.name, Protocol: string(layout.Config.Protocol), Fingerprint: layout.Fingerprint, Counters: p.relay.Counters(),
 	}
@@ -74,7 +75,22 @@ func (p *pool) report() export.Report {
 		if !shard.IsReplica() {
 			report.Share, report.Ejected = layout.Shares[i], layout.IsEjected(i)
 		}
+		if m := layout.SlotMaps()[shard.Cluster]; m != nil && !shard.IsReplica() {
+			slots := m.SlotsOf(shard)
+			report.Cluster, report.Slots, report.SlotRanges = shard.Cluster.Whole.Name, len(slots), topology.SlotRanges(slots)
+		}
 		r.Shards = append(r.Shards, report)
 	}
+	for cluster, m := range layout.SlotMaps() {
+		report := export.ClusterReport{Name: cluster.Whole.Name, Refreshes: cluster.Refreshes.Load()}
+		if m.State != nil {
+			report.OpenSlots = m.State.Open
+		}
+		if err := cluster.Whole.Down(); err != nil {
+			report.Problem = topology.Cause(err)
+		}
+		r.Clusters = append(r.Clusters, report)
+	}
+	slices.SortFunc(r.Clusters, func(a, b export.ClusterReport) int { return strings.Compare(a.Name, b.Name) })
 	return r
 }

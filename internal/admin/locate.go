@@ -14,6 +14,7 @@ type location struct {
 	Addr       string `json:"addr"`
 	Up         bool   `json:"up"`
 	MovingFrom string `json:"moving_from,omitempty"`
+	Slot       *int   `json:"slot,omitempty"`
 }
 
 func (s *Server) locate(w http.ResponseWriter, r *http.Request) {
@@ -31,6 +32,9 @@ func (s *Server) locate(w http.ResponseWriter, r *http.Request) {
 	key := []byte(query.Get("key"))
 	shard := layout.Owner(db, key)
 	answer := location{Name: hotkeys.Name{Key: hotkeys.Printable(key), DB: db, Shard: shard.Name}, Addr: shard.Target().Address, Up: shard.Up()}
+	if slot, ok := layout.Place(db, key).Slot(); ok {
+		answer.Slot = &slot
+	}
 	if layout.Plan().From != "" && layout.Moves(db, key) {
 		from, _ := layout.Route(db, key)
 		answer.MovingFrom = from.Name

@@ -22,15 +22,16 @@ type Status struct {
 
 // PoolStatus is one pool's. Its counts are since the process started.
 type PoolStatus struct {
-	Name        string        `json:"name"`
-	Protocol    string        `json:"protocol"`
-	Fingerprint string        `json:"fingerprint"`
-	Clients     int           `json:"clients"`
-	Requests    uint64        `json:"requests"`
-	Errors      uint64        `json:"errors"`
-	Hits        uint64        `json:"hits"`
-	Misses      uint64        `json:"misses"`
-	Shards      []ShardStatus `json:"shards"`
+	Name        string                 `json:"name"`
+	Protocol    string                 `json:"protocol"`
+	Fingerprint string                 `json:"fingerprint"`
+	Clients     int                    `json:"clients"`
+	Requests    uint64                 `json:"requests"`
+	Errors      uint64                 `json:"errors"`
+	Hits        uint64                 `json:"hits"`
+	Misses      uint64                 `json:"misses"`
+	Shards      []ShardStatus          `json:"shards"`
+	Clusters    []export.ClusterReport `json:"clusters,omitempty"`
 	// History is oldest first.
 	History []Point `json:"history"`
 	// KeyNames is the pool's hot_keys setting.
@@ -57,6 +58,10 @@ type ShardStatus struct {
 	Requests uint64  `json:"requests"`
 	Errors   uint64  `json:"errors"`
 	Load
+	// These are for a master of a Cluster. SlotRanges is written as 0-99,512.
+	Cluster    string `json:"cluster,omitempty"`
+	Slots      int    `json:"slots,omitempty"`
+	SlotRanges string `json:"slot_ranges,omitempty"`
 	// Problem says why it is down.
 	Problem string `json:"problem,omitempty"`
 }
@@ -81,7 +86,7 @@ func poolStatus(r export.Report, past trail) PoolStatus {
 	total := r.Counters.Total()
 	pool := PoolStatus{
 		Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Conflicts: r.Conflicts, Problem: r.Problem,
-		Requests: total.Requests, Errors: total.Failed(), Hits: r.Counters.Hits, Misses: r.Counters.Misses, History: append([]Point{}, past.points...),
+		Clusters: r.Clusters, Requests: total.Requests, Errors: total.Failed(), Hits: r.Counters.Hits, Misses: r.Counters.Misses, History: append([]Point{}, past.points...),
 	}
 	var all float64
 	for _, load := range past.shards {
@@ -93,6 +98,7 @@ func poolStatus(r export.Report, past trail) PoolStatus {
 		pool.Shards = append(pool.Shards, ShardStatus{
 			Name: shard.Name, Addr: shard.Addr, Up: shard.Up, Ejected: shard.Ejected, Replica: shard.IsReplica, Share: shard.Share, Problem: shard.Problem,
 			Requests: counters.Requests, Errors: counters.Failed(), Load: past.shards[shard.Name],
+			Cluster: shard.Cluster, Slots: shard.Slots, SlotRanges: shard.SlotRanges,
 			Busy: fair > 0 && past.shards[shard.Name].RequestRate > 1.5*fair+3*math.Sqrt(fair)+10, // the last two allow for chance
 		})
 	}

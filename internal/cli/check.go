@@ -16,7 +16,7 @@ func checkCommand() *cobra.Command {
 	var file configFlag
 	cmd := &cobra.Command{
 		Use:   "check --config FILE",
-		Short: "Validate a configuration file, contacting nothing",
+		Short: "Validate a configuration file, contacting nothing but a Redis Cluster",
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				return fmt.Errorf("give the file with --config, as in: ringproxy check --config %s", args[0])
@@ -35,8 +35,16 @@ func checkCommand() *cobra.Command {
 					return failed(fmt.Errorf("pool %s: %w", name, err))
 				}
 				report += fmt.Sprintf("pool %s listens on %s, fingerprint %s\n", name, cfg.Pools[name].Listen, layout.Fingerprint)
-				for i, share := range layout.Shares {
-					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*share, cmp.Or(strings.Join(layout.NamesOf(layout.Shards[i]), ", "), layout.Shards[i].Name), layout.Shards[i])
+				routed, err := withNodes(cmd.Context(), layout)
+				if err != nil {
+					_, _ = fmt.Fprintf(cmd.ErrOrStderr(), "warning: pool %s: %v\n", name, err)
+				}
+				for i, shard := range routed.Shards {
+					about := shard.String()
+					if m := routed.SlotMaps()[shard.Cluster]; m != nil && m.State != nil {
+						about = "slots " + cmp.Or(shortRanges(topology.SlotRanges(m.SlotsOf(shard))), "on their way")
+					}
+					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*routed.Shares[i], cmp.Or(strings.Join(layout.NamesOf(shard), ", "), shard.Name), about)
 				}
 				warnOfImbalance(cmd, name, layout)
 			}

@@ -23,7 +23,7 @@ func locateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "locate --config FILE [KEY...]",
 		Short: "Print the shard that owns each key",
-		Long:  "Print each key, a tab and the shard that owns it. With no keys given, read one from each line of stdin.",
+		Long:  "Print each key, a tab and the shard that owns it. For a Redis Cluster, ask it, and print the node and the slot. With no keys given, read one from each line of stdin.",
 		RunE: func(cmd *cobra.Command, keys []string) error {
 			if db < 0 {
 				return errors.New("--db must be at least 0")
@@ -36,7 +36,11 @@ func locateCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			pool.MigrateFrom = nil
 			layout, err := topology.NewLayout(pool, nil)
+			if err == nil {
+				layout, err = withNodes(cmd.Context(), layout)
+			}
 			if err != nil {
 				return failed(err)
 			}
@@ -64,7 +68,11 @@ func choosePool(cfg *config.Config, name string) (config.Pool, error) {
 func locate(layout *topology.Layout, db int, keys []string, stdin io.Reader, stdout io.Writer) error {
 	out := bufio.NewWriter(stdout)
 	show := func(key []byte) {
-		_, _ = fmt.Fprintf(out, "%s\t%s\n", key, layout.NameFor(db, key)) // Flush reports errors
+		line := fmt.Appendf(nil, "%s\t%s", key, layout.NameFor(db, key))
+		if slot, ok := layout.Place(db, key).Slot(); ok {
+			line = fmt.Appendf(line, "\t%d", slot)
+		}
+		_, _ = out.Write(append(line, '\n')) // Flush reports errors
 	}
 	for _, key := range keys {
 		show([]byte(key))

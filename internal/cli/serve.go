@@ -28,13 +28,14 @@ onto a ring and pipelines the command to the shard that owns it.
 Serve your own shards:
 
   ringproxy --shards 10.0.0.1:6379,10.0.0.2:6379
+  ringproxy --cluster node-1:6379,node-2:6379
   ringproxy --config ringproxy.yaml
 
 Each flag can also come from a variable, such as RINGPROXY_SHARDS for --shards.`
 
 type serveFlags struct {
 	config                                       configFlag
-	shards                                       []string
+	shards, cluster                              []string
 	listen, admin, protocol, logLevel, logFormat string
 	watch, open                                  bool
 }
@@ -45,7 +46,7 @@ func serveCommand() *cobra.Command {
 		Use:  "ringproxy",
 		Long: rootHelp,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if cmd.Flags().NFlag() == 0 && f.config.path == "" && len(f.shards) == 0 {
+			if cmd.Flags().NFlag() == 0 && f.config.path == "" && !f.hasServers() {
 				return cmd.Help()
 			}
 			r := runner{signals: catchSignals(), load: func() (*config.Config, error) { return f.configure(cmd) }}
@@ -64,25 +65,33 @@ func serveCommand() *cobra.Command {
 	}
 	f.config.addTo(cmd)
 	cmd.Flags().StringSliceVar(&f.shards, "shards", nil, "serve these `addresses`, separated by commas, with no file")
-	cmd.Flags().StringVar(&f.listen, "listen", defaultListen, "with --shards, the `address` for clients")
+	cmd.Flags().StringSliceVar(&f.cluster, "cluster", nil, "serve the Redis Cluster that has nodes at these `addresses`, with no file")
+	cmd.Flags().StringVar(&f.listen, "listen", defaultListen, "with --shards or --cluster, the `address` for clients")
 	cmd.Flags().StringVar(&f.protocol, "protocol", "redis", "with --shards, redis or memcached")
 	cmd.Flags().StringVar(&f.admin, "admin", "", "the `address` for the status page, metrics and health checks, or off (default "+config.DefaultAdmin+")")
 	cmd.Flags().StringVar(&f.logLevel, "log-level", "info", "debug, info, warn or error")
 	cmd.Flags().StringVar(&f.logFormat, "log-format", "text", "text or json")
 	cmd.Flags().BoolVar(&f.watch, "watch", false, "reload when the file, or one that it names, changes")
-	cmd.Flags().BoolVar(&f.open, "open", false, "with --shards, let anyone in though the shards have passwords")
+	cmd.Flags().BoolVar(&f.open, "open", false, "with --shards or --cluster, let anyone in though the shards have passwords")
 	return cmd
 }
 
+func (f *serveFlags) hasServers() bool { return len(f.shards)+len(f.cluster) > 0 }
+
 func (f *serveFlags) configure(cmd *cobra.Command) (*config.Config, error) {
-	given := cmd.Flags().Changed
+	given, servers := cmd.Flags().Changed, "shards"
+	if len(f.cluster) > 0 {
+		servers = "cluster"
+	}
 	switch {
-	case f.config.path == "" && len(f.shards) == 0:
+	case f.config.path == "" && !f.hasServers():
 		return nil, errors.New("nothing to serve: give --config or --shards, or try ringproxy demo")
-	case f.config.path == "" || given("shards") && !given("config"):
+	case len(f.shards) > 0 && len(f.cluster) > 0:
+		return nil, errors.New("give either --shards or --cluster, not both")
+	case f.config.path == "" || given(servers) && !given("config"):
 		return f.flagConfig()
-	case len(f.shards) > 0 && given("shards") == given("config"):
-		return nil, errors.New("give either --config or --shards, not both")
+	case f.hasServers() && given(servers) == given("config"):
+		return nil, errors.New("give either --config or --" + servers + ", not both")
 	case given("listen") || given("protocol") || given("open"):
 		return nil, errors.New("--listen, --protocol and --open go with --shards; with --config, set them in the file")
 	}
@@ -101,6 +110,9 @@ func (f *serveFlags) flagConfig() (*config.Config, error) {
 	pool := config.Pool{Listen: f.listen, Protocol: config.Protocol(f.protocol), Open: f.open}
 	for _, addr := range f.shards {
 		pool.Shards = append(pool.Shards, config.Shard{Addr: strings.TrimSpace(addr)})
+	}
+	for _, addr := range f.cluster {
+		pool.Cluster = append(pool.Cluster, config.Shard{Addr: strings.TrimSpace(addr)})
 	}
 	return resolveFlags(&config.Config{Admin: config.Admin{Listen: f.admin}, Pools: map[string]config.Pool{flagPool: pool}})
 }

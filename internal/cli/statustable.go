@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -11,6 +12,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/admin"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics/export"
+	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 func statusTable(status admin.Status) string {
@@ -55,8 +58,18 @@ func describePool(p admin.PoolStatus) string {
 		text += fmt.Sprintf("  now: %.0f requests and %.0f errors a second%s, p50 %s, p99 %s\n",
 			now.RequestRate, now.ErrorRate, hits(now.HitRate, now.MissRate), latency(now.P50), latency(now.P99))
 	}
+	for _, c := range p.Clusters {
+		if c.Problem != "" {
+			text += fmt.Sprintf("  problem: Cluster '%s' cannot serve every slot: %s\n", c.Name, hotkeys.Printable([]byte(c.Problem)))
+		} else if len(c.OpenSlots) > 0 {
+			text += fmt.Sprintf("  slots moving between the nodes of Cluster '%s': %s\n", c.Name, shortRanges(topology.SlotRanges(c.OpenSlots)))
+		}
+	}
 	if p.Migration != nil {
 		text += "  migration: " + describeMigration(p.Migration) + "\n"
+		for _, line := range migrate.DescribeWays(p.Migration.Ways) {
+			text += "  " + line + "\n"
+		}
 		for _, key := range p.Migration.StuckKeys {
 			text += fmt.Sprintf("  stuck: '%s' in database %d of shard %s: %s\n", key.Key, key.DB, key.Shard, hotkeys.Printable([]byte(key.Problem)))
 		}
@@ -74,7 +87,14 @@ func describePool(p admin.PoolStatus) string {
 }
 
 func shardTable(shards []admin.ShardStatus) string {
-	text := "  SHARD\tADDRESS\tSHARE\tREQUESTS/S\tERRORS/S\tP99\tSTATE\n"
+	hasSlots := slices.ContainsFunc(shards, func(s admin.ShardStatus) bool { return s.Cluster != "" })
+	slotsColumn := func(text string) string {
+		if !hasSlots {
+			return ""
+		}
+		return cmp.Or(text, "-") + "\t"
+	}
+	text := "  SHARD\tADDRESS\t" + slotsColumn("SLOTS") + "SHARE\tREQUESTS/S\tERRORS/S\tP99\tSTATE\n"
 	for _, s := range shards {
 		state := "up"
 		if !s.Up {
@@ -88,9 +108,19 @@ func shardTable(shards []admin.ShardStatus) string {
 		if s.Ejected {
 			state += "; ejected"
 		}
-		text += fmt.Sprintf("  %s\t%s\t%.1f%%\t%.0f\t%.0f\t%s\t%s\n", s.Name, s.Addr, 100*s.Share, s.RequestRate, s.ErrorRate, latency(s.P99), state)
+		text += fmt.Sprintf("  %s\t%s\t%s%.1f%%\t%.0f\t%.0f\t%s\t%s\n",
+			s.Name, s.Addr, slotsColumn(shortRanges(s.SlotRanges)), 100*s.Share, s.RequestRate, s.ErrorRate, latency(s.P99), state)
 	}
 	return text
+}
+
+// shortRanges keeps a list of slots to the width of a column.
+func shortRanges(ranges string) string {
+	const most = 3
+	if all := strings.Split(ranges, ","); len(all) > most {
+		return fmt.Sprintf("%s and %d more ranges", strings.Join(all[:most-1], ","), len(all)-most+1)
+	}
+	return ranges
 }
 
 func latency(seconds float64) string {

@@ -110,7 +110,7 @@ func (s *session) retrieve(r *mcwire.Request, call *relay.Call) {
 		// Memcached closes the connection on a long line unless it is a get.
 		for i, key := range r.Keys {
 			f.order = append(f.order, int32(i))
-			f.send(w.split.Pieces[w.split.Order[i]].Shard, one(key))
+			f.send(w.split.Pieces[w.split.Order[i]].Place, one(key))
 		}
 	} else {
 		f.order = append(f.order, w.split.Order...)
@@ -120,7 +120,7 @@ func (s *session) retrieve(r *mcwire.Request, call *relay.Call) {
 			for i := range w.split.KeysOf(piece) {
 				wire = append(append(wire, ' '), r.Keys[i]...)
 			}
-			f.send(piece.Shard, line(wire))
+			f.send(piece.Place, line(wire))
 		}
 	}
 	f.done()

@@ -59,6 +59,23 @@ var dropNames = [numDrops]string{
 
 func (d Drop) String() string { return dropNames[d] }
 
+// A Redirect says why a Redis Cluster has not run a request.
+type Redirect uint8
+
+// The first three are its errors of those names.
+const (
+	Moved Redirect = iota
+	Ask
+	TryAgain
+	// Unavailable is CLUSTERDOWN, or a master that does not answer.
+	Unavailable
+	numRedirects
+)
+
+func (r Redirect) String() string {
+	return [numRedirects]string{"moved", "ask", "try_again", "unavailable"}[r]
+}
+
 // Unknown is the command under which anything unrecognised is counted, so that
 // clients cannot create label values.
 const Unknown = "unknown"
@@ -85,6 +102,7 @@ type Pool struct {
 	Accepted     uint64 // ever connected
 	Handovers    uint64 // of a client from one worker to another
 	Dropped      [numDrops]uint64
+	Redirects    [numRedirects]uint64
 }
 
 // NewPool returns counters that are all zero.
@@ -144,6 +162,9 @@ func (p *Pool) Add(other *Pool) {
 	p.Handovers += other.Handovers
 	for i, n := range other.Dropped {
 		p.Dropped[i] += n
+	}
+	for i, n := range other.Redirects {
+		p.Redirects[i] += n
 	}
 }
 

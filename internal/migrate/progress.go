@@ -19,6 +19,8 @@ type Progress struct {
 	// Stuck counts the keys that are known not to move, and StuckKeys names the first few.
 	Stuck     int        `json:"keys_stuck,omitempty"`
 	StuckKeys []StuckKey `json:"stuck_keys,omitempty"`
+	// Ways is empty for a cache, whose items have only one.
+	Ways []PairsWay `json:"ways,omitempty"`
 }
 
 // A Meter is the latest Progress. Any goroutine may use it.

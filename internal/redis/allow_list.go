@@ -20,7 +20,7 @@ func (r *request) passOn() {
 	}
 	switch {
 	case r.cmd.Name == "debug" && len(r.args) == 3 && slices.ContainsFunc(keyedDebug, is):
-		r.sendTo(r.sender.Locate(r.args[2]))
+		r.sendTo(sender.At(r.sender.Locate(r.args[2])))
 	case r.cmd.Name == "swapdb" && r.client.Layout.HasDatabasePins():
 		r.refuseBecause("pins put the databases on different shards")
 	case r.sender.CanReach(shards, r.call):

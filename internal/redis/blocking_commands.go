@@ -9,13 +9,13 @@ import (
 
 // block runs a blocking command whose keys share a shard, at that shard.
 func (r *request) block() {
-	shard, ok := r.owner()
+	dest, ok := r.owner()
 	switch {
 	case !ok:
 	case r.sender.IsPlanning():
-		r.sendTo(shard)
+		r.sendTo(dest)
 	default:
-		blocking.AtShard(r.blocking(), r.w.keys, shard)
+		blocking.AtShard(r.blocking(), r.w.keys, dest.Place)
 	}
 }
 

@@ -51,6 +51,8 @@ func (s *session) parseDB(arg []byte) (db int, problem string) {
 		return 0, errNotInteger
 	case n < math.MinInt32 || n > math.MaxInt32:
 		return 0, "ERR value is out of range, value must between -2147483648 and 2147483647"
+	case n > 0 && s.client.Layout.SlotMaps() != nil:
+		return 0, "ERR DB index is out of range; a Redis Cluster has only database 0"
 	case n < 0 || n >= int64(s.w.server.Databases):
 		return 0, "ERR DB index is out of range"
 	default:

@@ -29,9 +29,9 @@ func (r *request) sendToEach(shards sender.Shards, f *sender.Fanout) {
 	f.Writes = r.writes()
 	for shard := shards.First; shard < shards.End; shard++ {
 		if r.cmd.IsAllowed || r.cmd.Route == command.Scripting {
-			r.sender.SendScript(shard, r.wire, nil, f, f.Call, f.AddPart(shard))
+			r.sender.SendScript(sender.AtShard(shard), r.wire, nil, f, f.Call, f.AddPart(shard))
 		} else {
-			r.send(shard, r.wire, f, f.AddPart(shard))
+			r.send(sender.AtShard(shard), r.wire, f, f.AddPart(shard))
 		}
 	}
 	f.Done()
@@ -92,7 +92,7 @@ func (r *request) randomKey() {
 	f.Lenient = true
 	for _, wire := range [][]byte{commandRandomKey, commandDBSize} {
 		for shard := shards.First; shard < shards.End; shard++ {
-			r.send(shard, wire, f, f.AddPart(shard))
+			r.send(sender.AtShard(shard), wire, f, f.AddPart(shard))
 		}
 	}
 	f.Done()

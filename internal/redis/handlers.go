@@ -61,6 +61,9 @@ func init() {
 		"slowlog|len":   (*request).slowlogLen,
 		"slowlog|reset": (*request).slowlogReset,
 
+		"keys":      (*request).keys,
+		"flushdb":   func(r *request) { r.askTwice(r.sender.DatabaseShards(), command.Same) },
+		"flushall":  func(r *request) { r.askTwice(r.sender.AllShards(), command.Same) },
 		"scan":      (*request).scan,
 		"hscan":     (*request).scanKey,
 		"randomkey": (*request).randomKey,

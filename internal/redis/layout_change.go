@@ -18,9 +18,11 @@ func (s *session) Outdated() {
 func (s *session) Adopted(old *topology.Layout, done func()) {
 	if !s.client.Layout.RoutesLike(old) {
 		s.sender.FollowLayout()
+	} else if !s.client.Layout.HasSameNodes(old) {
+		s.sender.FollowSlots()
 	}
 	if s.subs != nil {
-		s.subs.FollowLayout(done)
+		s.subs.FollowLayout(old, done)
 	} else {
 		done()
 	}

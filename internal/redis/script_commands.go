@@ -37,12 +37,12 @@ func (r *request) runScript(source, load *scripts.Script, to relay.Receiver) {
 		shardlink.FailCrossShard(r.call, "a script that declares no keys would see only one shard's; pass its keys as KEYS")
 		return
 	}
-	switch shard, ok := r.owner(); {
+	switch dest, ok := r.owner(); {
 	case !ok:
-	case r.canUseReplica(shard):
-		r.sender.Read(r.cmd, shard, r.wire, load, to, r.call, partPlain)
+	case r.canUseReplica(dest.Shard):
+		r.sender.Read(r.cmd, dest, r.wire, load, to, r.call, partPlain)
 	default:
-		r.sender.SendScript(shard, r.wire, load, to, r.call, partPlain)
+		r.sender.SendScript(dest, r.wire, load, to, r.call, partPlain)
 	}
 }
 

@@ -41,6 +41,7 @@ type Service struct {
 	options Options
 	started time.Time
 	scripts scripts.Store
+	cursors longCursors
 	server  atomic.Pointer[server]
 
 	mu     sync.Mutex

@@ -34,9 +34,10 @@ type session struct {
 	waitedAt time.Duration
 
 	// Each of these is nil unless the client is using the feature.
-	tx   *transaction.Transaction
-	wait *blocking.Wait
-	subs *pubsub.Subscriber
+	awaitsNodes *time.Time // since when the next request has
+	tx          *transaction.Transaction
+	wait        *blocking.Wait
+	subs        *pubsub.Subscriber
 
 	leaving, hungUp bool
 }
@@ -72,7 +73,7 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		return true
 	}
 	cmd, parent := s.w.server.commands.Lookup(parsed.Args)
-	if cmd != nil && (cmd.Settles != command.Never || s.subs != nil) && s.mustWait(cmd, parsed.Args) {
+	if cmd != nil && (cmd.Settles != command.Never || cmd.CoversNodes || s.subs != nil) && s.mustWait(cmd, parsed.Args) {
 		return false
 	}
 	var stuck *relay.Failure
@@ -89,7 +90,9 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		s.unknown(parsed.Args, parent)
 		return true
 	}
-	s.last = cmd
+	if s.last = cmd; cmd.CoversNodes {
+		s.awaitsNodes = nil
+	}
 	r := &s.w.current
 	r.session, r.cmd, r.args, r.wire = s, cmd, parsed.Args, parsed.Wire
 	r.call = s.begin(s.w.seriesOf(cmd))
@@ -116,7 +119,10 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 }
 
 func (s *session) mustWait(cmd *command.Command, args [][]byte) bool {
-	if cmd.Settles == command.AfterRejoining && s.waitsForSubscribers(args) {
+	if cmd.Settles == command.AfterRejoining && s.waitsForSubscribers(cmd, args) {
+		return true
+	}
+	if cmd.CoversNodes && s.client.Layout.SlotMaps() != nil && s.waitsForNodes(cmd, args) {
 		return true
 	}
 	return s.mustSettle(cmd, args) && (!s.client.Settle() || cmd.StaysOnWorker && !s.client.MoveToAssignedWorker())
@@ -134,7 +140,8 @@ func (s *session) mustSettle(cmd *command.Command, args [][]byte) bool {
 	case cmd.Settles == command.IfBlocking:
 		return hasBlockOption(args)
 	case cmd.Settles == command.IfSelecting:
-		return s.tx.Selects()
+		_, watching := s.sender.Watched() // whose EXEC cannot wait its turn in a Cluster's lane
+		return s.tx.Selects() || watching != nil && watching.Shard().Cluster != nil
 	}
 	return cmd.Settles == command.Always
 }

@@ -6,7 +6,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
-// splitKeys sends each shard the command with its own keys.
+// splitKeys sends each place the command with its own keys.
 func (r *request) splitKeys() {
 	w, split, step := r.w, &r.w.split, r.cmd.ArgsPerKey
 	end := len(r.args) - r.cmd.ArgsAfterKeys
@@ -14,12 +14,13 @@ func (r *request) splitKeys() {
 		r.rejectArity()
 		return
 	}
-	split.Reset(len(r.client.Layout.Shards))
+	layout := r.client.Layout
+	split.Reset(layout.Places())
 	for at := 1; at < end; at += step {
-		split.Add(r.sender.Locate(r.args[at]))
+		split.Add(r.sender.Locate(r.args[at]).Number())
 	}
 	for _, p := range split.Pieces {
-		if !r.canReach(sender.OneShard(p.Shard)) {
+		if layout.Slots() == nil && !r.canReach(sender.OneShard(p.Place)) {
 			return
 		}
 	}
@@ -31,7 +32,8 @@ func (r *request) splitKeys() {
 			wire = r.appendPiece(w.wire, p, step)
 			w.wire = relay.Recycle(wire)
 		}
-		r.send(p.Shard, wire, f, f.AddPart(p.Shard))
+		place := layout.PlaceNumbered(p.Place)
+		r.send(r.destAt(place, p.Keys), wire, f, f.AddPart(place.Shard))
 	}
 	f.Done()
 }

@@ -108,8 +108,8 @@ func (r *request) watch() {
 		}
 		call.End(o)
 	})
-	if shard, ok := r.owner(); ok {
-		s.sender.Watch(shard, r.wire, r.call)
+	if dest, ok := r.owner(); ok {
+		s.sender.Watch(dest.Place, r.args[1:], r.wire, r.call)
 	}
 }
 

@@ -92,6 +92,9 @@ func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 		if bytes.Contains(in[:n], []byte("READONLY ")) || bytes.HasPrefix(in[:n], []byte("-MASTERDOWN ")) {
 			return n, relay.DemotedReply, err
 		}
+		if shardlink.IsRedirect(in[:n]) { // which is counted as that
+			return n, relay.Reply, err
+		}
 		return n, relay.ErrorReply, err
 	case '>':
 		return n, relay.Push, err

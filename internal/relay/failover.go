@@ -31,9 +31,10 @@ func (l *Link) SetServer(id topology.ServerID) {
 	l.shard.Doubt()
 }
 
-// AnsweringServer returns the id of the server whose reply for a shard is being handed out.
+// AnsweringServer returns the id of the server whose reply for a shard is being handed out. In
+// a Cluster that may be another node.
 func (w *Worker) AnsweringServer(shard *topology.Shard) topology.ServerID {
-	if l := w.answering; l != nil && (l.shard == shard || l.shard == shard.Replica) {
+	if l := w.answering; l != nil && (l.shard == shard || l.shard == shard.Replica || l.shard.Cluster != nil) {
 		return l.server
 	}
 	return shard.Server().ID
@@ -79,7 +80,7 @@ func (p *Pool) Reconnect(shard *topology.Shard) {
 		for l := range w.links {
 			switch {
 			case l.shard != shard || !l.isLeftBehind():
-			case shard.Master == "" && shard.Server().IsReplica && l.pending.len() > 0:
+			case !shard.IsDiscovered() && shard.Server().IsReplica && l.pending.len() > 0:
 				l.isDoubted = true // no write is at stake, so it can finish first
 			default:
 				l.greeting = 0 // the new server has refused nothing

@@ -75,10 +75,10 @@ func (c *Client) dropView() {
 	}
 }
 
-// Swap moves every client to a new layout, and returns when none uses an older one
-// or ctx ends. Calls of Swap on pools that share loops must not overlap, nor may
-// the loops stop meanwhile.
-func (p *Pool) Swap(ctx context.Context, layout *topology.Layout) error {
+// Swap gives every worker a new layout. Calls of Swap on pools that share loops must not overlap, nor may
+// the loops stop meanwhile. The function that it returns waits until no client uses an older layout, or
+// until ctx ends.
+func (p *Pool) Swap(layout *topology.Layout) (drain func(ctx context.Context) error) {
 	// The workers wait for each other, so that no request is routed the old way after
 	// one that was routed the new way has been answered.
 	resume := p.pauseHandovers()
@@ -92,14 +92,16 @@ func (p *Pool) Swap(ctx context.Context, layout *topology.Layout) error {
 	})
 	arrived.Wait()
 	resume() // a client that now arrives at a worker finds the new layout there
-	for range p.workers {
-		select {
-		case <-unused:
-		case <-ctx.Done():
-			return ctx.Err()
+	return func(ctx context.Context) error {
+		for range p.workers {
+			select {
+			case <-unused:
+			case <-ctx.Done():
+				return ctx.Err()
+			}
 		}
+		return nil
 	}
-	return nil
 }
 
 func (w *Worker) swap(layout *topology.Layout, unused func()) {

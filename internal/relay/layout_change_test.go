@@ -20,7 +20,7 @@ func TestEachClientTakesANewLayoutOnceItHasNothingInFlight(t *testing.T) {
 	var swapping sync.WaitGroup
 	var hasReturned atomic.Bool
 	next := newLayout(t, "ac", r.layout)
-	swapping.Go(func() { hasReturned.Store(r.pool.Swap(t.Context(), next) == nil) })
+	swapping.Go(func() { hasReturned.Store(r.pool.Swap(next)(t.Context()) == nil) })
 	w := r.pool.workers[0]
 	testenv.Eventually(t, "the worker has it", func() (has bool) { w.Loop.Call(func() { has = w.Layout == next }); return has })
 	busy.send("to c late")
@@ -53,7 +53,7 @@ func (m *heldMover) Hold(done func(release func(), err error)) { m.holds <- done
 func (r *rig) startMoving() *heldMover {
 	m, next := &heldMover{make(chan func(error), 1), make(chan func(func(), error), 1)}, *r.layout
 	next.Mover = m
-	testenv.Check(r.t, r.pool.Swap(r.t.Context(), &next))
+	testenv.Check(r.t, r.pool.Swap(&next)(r.t.Context()))
 	return m
 }
 

@@ -91,7 +91,7 @@ func (l *Link) dialed(raw loop.RawConn, err error) {
 // Send queues a copy of request. The outcome goes to the receiver, at once if the
 // link is closed. A request with no call is the proxy's own, and is not counted.
 func (l *Link) Send(request []byte, to Receiver, call *Call, part int) {
-	if l.worker.isUnsure() {
+	if l.worker.IsUnsure() {
 		l.Close(topology.ErrUnsure)
 	}
 	if l.failure != nil {
@@ -142,7 +142,7 @@ func (l *Link) expect(size int, to Receiver, call *Call, part int) {
 
 // Received implements loop.Handler.
 func (l *Link) Received(in []byte) (used int) {
-	if l.worker.isUnsure() { // the reply may come from a shard that no longer owned the key
+	if l.worker.IsUnsure() { // the reply may come from a shard that no longer owned the key
 		l.Close(topology.ErrUnsure)
 		return 0
 	}

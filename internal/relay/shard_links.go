@@ -53,7 +53,7 @@ func (g *shardLinks) obstacle() *Failure {
 	down := g.shard.Down()
 	if g.worker.closed {
 		down = errDone
-	} else if g.worker.isUnsure() {
+	} else if g.worker.IsUnsure() {
 		down = topology.ErrUnsure
 	}
 	if down != nil {
@@ -99,6 +99,11 @@ func (c *Client) ReplicaLink(shard int) *Link {
 	if replica == nil || !replica.Up() || c.Layout.Mover != nil {
 		return nil
 	}
-	l, _ := c.worker.linksTo(replica, c.mode).sharedLink()
+	l, _ := c.SharedLinkTo(replica)
 	return l
+}
+
+// SharedLinkTo is SharedLink for a server that may be only in the worker's newest layout.
+func (c *Client) SharedLinkTo(shard *topology.Shard) (*Link, *Failure) {
+	return c.worker.linksTo(shard, c.mode).sharedLink()
 }

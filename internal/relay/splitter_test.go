@@ -15,7 +15,7 @@ func TestASplitterGivesEachShardItsKeysInOrder(t *testing.T) {
 			want[shard] = append(want[shard], key)
 		}
 		for key, shard := range shards {
-			if p := s.Pieces[s.Order[key]]; len(s.Pieces) != len(want) || p.Shard != shard || !slices.Equal(slices.Collect(s.KeysOf(p)), want[shard]) {
+			if p := s.Pieces[s.Order[key]]; len(s.Pieces) != len(want) || p.Place != shard || !slices.Equal(slices.Collect(s.KeysOf(p)), want[shard]) {
 				t.Errorf("with %v, key %d is in %+v", shards, key, p)
 			}
 		}

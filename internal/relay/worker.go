@@ -40,7 +40,8 @@ type Worker struct {
 	uncounted  metrics.Series // for calls that are not requests
 }
 
-func (w *Worker) isUnsure() bool { return w.Permit != nil && !w.Permit.ValidAt(w.Loop.Time()) }
+// IsUnsure reports whether the proxy may use no shard, since it cannot confirm its fleet's layout.
+func (w *Worker) IsUnsure() bool { return w.Permit != nil && !w.Permit.ValidAt(w.Loop.Time()) }
 
 // Clients yields this worker's clients.
 func (w *Worker) Clients() iter.Seq[*Client] { return maps.Keys(w.clients) }

@@ -34,16 +34,20 @@ type Layout struct {
 	Mover Mover
 
 	to, from *placement
-	index    []int             // into Shards, by shard of to
-	ejected  []bool            // by shard; nil if none is
-	targets  map[*Shard]Target // until Commit gives them to the shards
+	index    []int                 // into Shards, by shard of to
+	ejected  []bool                // by shard; nil if none is
+	targets  map[*Shard]Target     // until Commit gives them to the shards
+	seeds    map[*Cluster][]string // likewise
+	// These are set by WithNodes. The first is nil unless to is a Cluster, whose nodes start at index[0].
+	slots *SlotMap
+	maps  map[*Cluster]*SlotMap
 }
 
 // NewLayout builds the layout of a pool from config.Config.Resolve. It keeps those
 // shards of previous, which may be nil, whose name and server are unchanged. It
 // contacts nothing, and changes nothing before Commit.
 func NewLayout(pool config.Pool, previous *Layout) (l *Layout, err error) {
-	l = &Layout{Config: pool, targets: map[*Shard]Target{}}
+	l = &Layout{Config: pool, targets: map[*Shard]Target{}, seeds: map[*Cluster][]string{}}
 	if l.ShardTLS, err = certs.Client(pool.ShardTLS).Load(); err != nil {
 		return nil, err
 	}
@@ -72,11 +76,14 @@ func NewLayout(pool config.Pool, previous *Layout) (l *Layout, err error) {
 }
 
 func (l *Layout) place(pool config.Pool, previous *Layout) (*placement, error) {
+	if len(pool.Cluster) > 0 {
+		return l.placeInCluster(pool, previous)
+	}
 	byName := func(a, b config.Shard) int { return strings.Compare(a.Name, b.Name) }
 	pool.Shards = slices.SortedFunc(slices.Values(pool.Shards), byName)
 	var shards []*Shard
 	for _, cfg := range pool.Shards {
-		shard, target, err := newShard(cfg, pool.Sentinel, l.ShardTLS)
+		shard, target, err := newShard(cfg, pool.ReplicaReads || pool.Sentinel.ReplicaReads, l.ShardTLS)
 		if err != nil {
 			return nil, err
 		}
@@ -99,6 +106,30 @@ func (l *Layout) place(pool config.Pool, previous *Layout) (*placement, error) {
 		shards, l.targets[shard] = append(shards, shard), target
 	}
 	return newPlacement(pool, shards)
+}
+
+func (l *Layout) placeInCluster(pool config.Pool, previous *Layout) (*placement, error) {
+	var login endpoint.Endpoint
+	for _, seed := range pool.Cluster {
+		e, err := endpointOf(seed)
+		if e.Address = ""; err != nil {
+			return nil, err
+		}
+		if login.Password == "" && !login.TLS {
+			login = e
+		}
+	}
+	target := NewTarget(login, l.ShardTLS)
+	whole := buildShard(pool.ClusterName, "a Cluster at "+strings.Join(seedsOf(pool), ", "), target)
+	whole.Cluster = newCluster(pool, whole)
+	if previous != nil {
+		if i := slices.IndexFunc(previous.Shards, whole.sameServer); i >= 0 {
+			whole = previous.Shards[i]
+		}
+	}
+	l.targets[whole], l.seeds[whole.Cluster] = target, seedsOf(pool)
+	pool.Shards, pool.Ring.VNodes = []config.Shard{{Name: whole.Name, Weight: 1}}, 1
+	return newPlacement(pool, []*Shard{whole})
 }
 
 // arrange fills in what follows from the placements.
@@ -131,6 +162,12 @@ func (l *Layout) Commit() {
 	for shard, target := range l.targets {
 		shard.retarget(target)
 	}
+	for cluster, seeds := range l.seeds {
+		cluster.seeds.Store(&seeds)
+		for _, node := range cluster.Map().Nodes {
+			node.retarget(cluster.Whole.Target())
+		}
+	}
 }
 
 // WithPubSubOn returns a copy of l whose subscribers also listen to the servers that only other has.
@@ -142,7 +179,8 @@ func (l *Layout) WithPubSubOn(other *Layout) *Layout {
 	return &with
 }
 
-// RoutesLike reports whether every key goes to the same server in both layouts.
+// RoutesLike reports whether every key goes to the same server in both layouts, or else to another
+// node of a Cluster that has the same nodes.
 func (l *Layout) RoutesLike(other *Layout) bool {
 	return l.Plan() == other.Plan() && l.Mover == other.Mover &&
 		slices.Equal(l.Shards, other.Shards) && slices.Equal(l.ejected, other.ejected)
@@ -160,7 +198,9 @@ func (l *Layout) Servers() []*Shard {
 }
 
 // Locate returns the index of the shard that has a key in a database.
-func (l *Layout) Locate(db int, key []byte) int {
+func (l *Layout) Locate(db int, key []byte) int { return l.Place(db, key).Shard }
+
+func (l *Layout) locateOnRing(db int, key []byte) int {
 	shard := l.index[l.to.locate(db, key)]
 	if l.IsEjected(shard) {
 		return l.successor(key)
@@ -172,7 +212,12 @@ func (l *Layout) Locate(db int, key []byte) int {
 func (l *Layout) Owner(db int, key []byte) *Shard { return l.Shards[l.Locate(db, key)] }
 
 // NameFor is Owner's name, or that of its several names which the key's place on the ring has.
-func (l *Layout) NameFor(db int, key []byte) string { return l.to.names[l.to.locate(db, key)] }
+func (l *Layout) NameFor(db int, key []byte) string {
+	if l.slots != nil {
+		return l.Owner(db, key).Name
+	}
+	return l.to.names[l.to.locate(db, key)]
+}
 
 // NamesOf returns all of a shard's names on the ring.
 func (l *Layout) NamesOf(shard *Shard) (names []string) {
@@ -201,6 +246,9 @@ func (l *Layout) Imbalance() string {
 	}
 	return "the ring gives no keys to " + strings.Join(idle, ", ") + "; " + remedy + ", and use migrate_from to move the keys"
 }
+
+// ReadsReplicas reports whether the pool has replica_reads.
+func (l *Layout) ReadsReplicas() bool { return l.Config.ReplicaReads || l.Config.Sentinel.ReplicaReads }
 
 // AnyUp returns the index of a shard that is up, or 0 if none is.
 func (l *Layout) AnyUp() int { return max(0, slices.IndexFunc(l.Shards, (*Shard).Up)) }

@@ -18,11 +18,12 @@ const (
 	MigrationPrefix = OwnPrefix + "migration:"
 	// BorrowedPrefix starts the copies that an emulated command runs on.
 	BorrowedPrefix = OwnPrefix + "borrowed:"
-	// WaitMark is the key, or the channel, that is written ahead of a WAIT.
+	// WaitMark is the key, or the channel, that is written ahead of a WAIT. In a Cluster a hash tag follows it.
 	WaitMark = OwnPrefix + "wait"
 )
 
 // IsOwnKey reports whether a key is one of those.
 func IsOwnKey(key []byte) bool {
-	return bytes.HasPrefix(key, []byte(MigrationPrefix)) || bytes.HasPrefix(key, []byte(BorrowedPrefix)) || string(key) == WaitMark
+	return bytes.HasPrefix(key, []byte(MigrationPrefix)) || bytes.HasPrefix(key, []byte(BorrowedPrefix)) ||
+		string(key) == WaitMark || bytes.HasPrefix(key, []byte(WaitMark+"{"))
 }

@@ -46,6 +46,9 @@ func newPlacement(pool config.Pool, shards []*Shard) (*placement, error) {
 			p.fingerprint = fmt.Sprintf("%016x", xxhash.Sum64(fmt.Appendf(nil, "%s %x=%x", p.fingerprint, cfg.Name, shards[i].Name)))
 		}
 	}
+	if p.cluster() != nil {
+		p.fingerprint = fmt.Sprintf("%016x", xxhash.Sum64String("slots "+pool.ClusterName))
+	}
 	for _, cfg := range pool.Pins {
 		next := pin{db: anyDB, prefix: []byte(cfg.Prefix)}
 		if cfg.DB != nil {
@@ -60,6 +63,9 @@ func newPlacement(pool config.Pool, shards []*Shard) (*placement, error) {
 	}
 	return p, nil
 }
+
+// cluster returns the one that has all the keys, or nil.
+func (p *placement) cluster() *Cluster { return p.shards[0].Cluster }
 
 // newRing knows nothing of pins.
 func newRing(pool config.Pool) (*ring.Ring, error) {
@@ -118,7 +124,7 @@ func (p *placement) pinned(db int) *Shard {
 
 // onlyShard returns the shard that holds the whole of a database, or nil.
 func (p *placement) onlyShard(db int) *Shard {
-	if len(p.distinct) == 1 {
+	if len(p.distinct) == 1 && p.cluster() == nil {
 		return p.shards[0]
 	}
 	return p.pinned(db)
@@ -147,7 +153,7 @@ func (l *Layout) Confines(db int, prefix []byte) bool {
 	if _, ok := l.ScriptShard(db); ok {
 		return true
 	}
-	return l.to.confines(db, prefix) || l.from != nil && len(l.to.distinct) == 1 && l.from.confines(db, prefix)
+	return l.to.confines(db, prefix) || l.from != nil && len(l.to.distinct) == 1 && l.to.cluster() == nil && l.from.confines(db, prefix)
 }
 
 func (p *placement) confines(db int, prefix []byte) bool {

@@ -81,7 +81,7 @@ func (s *Shard) SetServer(server Server) {
 			k.leaveOthers()
 		}
 	})
-	if hasNewMaster && s.Master == "" {
+	if hasNewMaster && !s.IsDiscovered() {
 		s.noteMove()
 	}
 }

@@ -19,6 +19,8 @@ type Shard struct {
 	Name string
 	// Master is the name under which Sentinels know the server, if they do.
 	Master string
+	// Cluster is the Redis Cluster that it is a node of, or stands for as a whole. Otherwise it is nil.
+	Cluster *Cluster
 	// Replica is where reads may go, if the pool has asked for that. It has no
 	// address while there is no replica to use.
 	Replica *Shard
@@ -65,40 +67,53 @@ type health struct {
 	since time.Time
 }
 
-func newShard(cfg config.Shard, sentinel config.Sentinel, shardTLS *tls.Config) (*Shard, Target, error) {
-	e := endpoint.Endpoint{Network: "tcp"}
-	if cfg.Master == "" {
-		var err error
-		if e, err = endpoint.Parse(cfg.Addr); err != nil {
-			return nil, Target{}, fmt.Errorf("shard %s: %w", cfg.Name, err)
-		}
+func endpointOf(cfg config.Shard) (e endpoint.Endpoint, err error) {
+	if e.Network = "tcp"; cfg.Master == "" {
+		e, err = endpoint.Parse(cfg.Addr)
 	}
 	e.User, e.Password, e.TLS = cmp.Or(cfg.User, e.User), cmp.Or(cfg.Password, e.Password), cfg.TLS || e.TLS
-	target := NewTarget(e, shardTLS)
-	build := func(name string) *Shard {
-		s := &Shard{
-			Name: name, Master: cfg.Master, server: cmp.Or(cfg.Master, e.Address),
-			failed: pause.NewSignal(), moved: pause.NewSignal(), doubted: pause.NewSignal(),
-		}
-		s.servers.Store(new(servers))
-		s.abilities.Store(new(abilities.Shard))
-		own := target
-		own.dialled = &s.dialled
-		s.target.Store(&own)
-		return s
+	return e, err
+}
+
+func newShard(cfg config.Shard, readsReplicas bool, shardTLS *tls.Config) (*Shard, Target, error) {
+	e, err := endpointOf(cfg)
+	if err != nil {
+		return nil, Target{}, fmt.Errorf("shard %s: %w", cfg.Name, err)
 	}
-	s := build(cfg.Name)
-	if cfg.Master != "" && sentinel.ReplicaReads {
-		s.Replica = build(cfg.Name + "/replica")
-		s.Replica.isReplica = true
+	target := NewTarget(e, shardTLS)
+	s := buildShard(cfg.Name, cmp.Or(cfg.Master, e.Address), target)
+	if s.Master = cfg.Master; s.Master != "" && readsReplicas {
+		s.addReplica(target)
 	}
 	return s, target, nil
 }
 
-func (s *Shard) sameServer(other *Shard) bool {
-	return s.Name == other.Name && s.server == other.server && s.Master == other.Master &&
-		s.Target().TLS == other.Target().TLS && (s.Replica == nil) == (other.Replica == nil)
+func buildShard(name, server string, target Target) *Shard {
+	s := &Shard{Name: name, server: server, failed: pause.NewSignal(), moved: pause.NewSignal(), doubted: pause.NewSignal()}
+	s.servers.Store(new(servers))
+	s.abilities.Store(new(abilities.Shard))
+	target.dialled = &s.dialled
+	s.target.Store(&target)
+	return s
 }
+
+func (s *Shard) addReplica(target Target) {
+	s.Replica = buildShard(s.Name+"/replica", s.server, target)
+	s.Replica.Master, s.Replica.Cluster, s.Replica.isReplica = s.Master, s.Cluster, true
+}
+
+func (s *Shard) sameServer(other *Shard) bool {
+	switch {
+	case s.Name != other.Name || s.Target().TLS != other.Target().TLS:
+		return false
+	case s.Cluster != nil && other.Cluster != nil:
+		return other.Cluster.isLike(s.Cluster)
+	}
+	return s.server == other.server && s.Master == other.Master && (s.Replica == nil) == (other.Replica == nil)
+}
+
+// IsDiscovered reports whether its address comes from Sentinels or a Cluster, which name a server of one role.
+func (s *Shard) IsDiscovered() bool { return s.Master != "" || s.Cluster != nil }
 
 // String says which server the shard is, as configured.
 func (s *Shard) String() string { return s.server }
@@ -118,7 +133,7 @@ func (s *Shard) retarget(t Target) {
 	}
 }
 
-// Move gives the shard an address that Sentinels have told, and reports whether it
+// Move gives the shard an address that Sentinels or a Cluster have told, and reports whether it
 // is a new one. What was known of its health is then forgotten.
 func (s *Shard) Move(address string) bool {
 	s.moving.Lock()

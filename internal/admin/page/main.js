@@ -34,6 +34,9 @@ function showMigration(m) {
   $('#migration p').className = m.problem ? 'warn' : '';
   const stuck = (m.stuck_keys ?? []).map(k => `The key ${k.key} in database ${k.db} cannot leave shard ${k.shard}: ${k.problem}.`);
   if (m.keys_stuck > stuck.length) stuck.push(`Nor can ${m.keys_stuck - stuck.length} more.`);
+  const ways = Object.entries(Object.groupBy(m.ways ?? [], w => w.way)).map(([way, pairs]) =>
+    `By ${way}: ${pairs.length > 6 ? plural(pairs.length, 'pair') + ' of shards' : pairs.map(w => `${w.from} → ${w.to}`).join(', ')}.`);
+  $('#ways').textContent = ways.join(' ');
   show($('#migration ul'), ...[...stuck, ...(m.warnings ?? []).map(w => `Warning: ${w}.`)].map(text => html('li', {}, text)));
 }
 
@@ -43,6 +46,7 @@ function showHealth(pool) {
   if (down.length > 3) problems.push(`So are ${down.length - 3} more.`);
   if (status?.problem) problems.unshift(`Not ready: ${status.problem}.`);
   if (status?.reload_refused) problems.push(`The last reload was refused: ${status.reload_refused}`);
+  for (const c of pool?.clusters ?? []) if (c.problem) problems.push(`The Cluster cannot serve every slot: ${c.problem}.`);
   if (pool?.problem) problems.push(`Problem: ${pool.problem}.`);
   if (pool?.conflicts) problems.push(`A migration has set aside ${plural(pool.conflicts, 'key')}; see ringproxy conflicts.`);
   const trouble = unreachable ? 'no answer' : !status.ready ? 'not ready' : down.length ? `${plural(down.length, 'shard')} down` : pool?.problem || pool?.conflicts ? 'needs attention' : '';
@@ -60,7 +64,9 @@ function render() {
   if (!pool) return;
   const shards = pool.shards.map(condition);
   $('#version').textContent = status.version;
-  $('#about').textContent = `${pool.protocol} · ${plural(pool.clients, 'client')} · placement ${pool.fingerprint}`;
+  const open = (pool.clusters ?? []).flatMap(c => c.open_slots ?? []).length;
+  const kind = pool.clusters ? `Redis Cluster${open ? ` · ${plural(open, 'slot')} moving` : ''}` : pool.protocol;
+  $('#about').textContent = `${kind} · ${plural(pool.clients, 'client')} · placement ${pool.fingerprint}`;
   $('#db-label').hidden = pool.protocol !== 'redis';
   show($('#pools'), ...status.pools.map(p => html('a', {href: link(p), 'aria-current': p === pool, class: p.shards.every(s => s.up) ? '' : 'bad'}, p.name)));
   showMigration(pool.migration);
@@ -79,7 +85,7 @@ async function locate() {
   if (key && status) {
     try {
       place = await ask(`api/locate?${new URLSearchParams({pool: currentPool().name, key, db: $('#db').value})}`);
-      text = `on shard ${place.shard}${place.up ? '' : ', which is down'}${place.moving_from ? `, moving from ${place.moving_from}` : ''}`;
+      text = `${place.slot === undefined ? 'on shard' : `in slot ${place.slot}, on node`} ${place.shard}${place.up ? '' : ', which is down'}${place.moving_from ? `, moving from ${place.moving_from}` : ''}`;
     } catch (error) {
       text = error.message;
     }

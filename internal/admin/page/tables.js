@@ -19,13 +19,14 @@ const byName = new Intl.Collator('en', {numeric: true}).compare;
 // Shards that need attention come first, so that they show among a hundred.
 export function shardTable(shards, found) {
   const peak = Math.max(...shards.map(s => s.requests_per_second));
+  const slots = shards.some(s => s.cluster) ? s => [html('td', {class: 'number', title: s.slot_ranges ?? ''}, s.cluster ? String(s.slots ?? 0) : '–')] : null;
   const rank = s => ['bad', 'warn', 'good'].indexOf(s.tone);
   const rows = shards.toSorted((a, b) => rank(a) - rank(b) || byName(a.name, b.name)).map(s =>
     html('tr', {class: s.name === found ? 'found' : ''},
-      cell('', html('b', {}, s.name)), cell(s.tone, `● ${s.state}`), cell('dim', s.addr), cell('number', percent(s.share)),
+      cell('', html('b', {}, s.name)), cell(s.tone, `● ${s.state}`), cell('dim', s.addr), ...(slots?.(s) ?? []), cell('number', percent(s.share)),
       metered(count(s.requests_per_second), s.requests_per_second / peak),
       cell(s.errors_per_second ? 'number bad' : 'number dim', count(s.errors_per_second)), cell('number', s.up ? latency(s.p99_seconds) : '–')));
-  return table(['Shard', 'State', 'Address', 'Share', 'Requests/s', 'Errors/s', 'p99'], 3, rows);
+  return table(['Shard', 'State', 'Address', ...(slots ? ['Slots'] : []), 'Share', 'Requests/s', 'Errors/s', 'p99'], 3, rows);
 }
 
 const key = k => html('td', {class: 'key', title: k.key}, k.db ? html('span', {class: 'dim'}, `db${k.db} `) : '', k.key);

@@ -26,7 +26,7 @@ const (
 )
 
 var (
-	errClusterNode = errors.New("it is a Redis Cluster node; shards must be standalone servers")
+	errClusterNode = errors.New("it is a Redis Cluster node; give it under cluster, in place of shards")
 	replyHungUp    = resp.Value(resp.AppendError(nil, "ERR unknown command; the shard closes the connection on it"))
 )
 
@@ -123,7 +123,7 @@ func (p *probe) learnServer(ctx context.Context) error {
 		return err
 	}
 	field := func(name string) string { return handshake.InfoField("\n"+reply.String(), name) }
-	if slices.Contains([]string{field("redis_mode"), field("server_mode"), hello.Get("mode").String()}, "cluster") {
+	if slices.Contains([]string{field("redis_mode"), field("server_mode"), hello.Get("mode").String()}, "cluster") && p.shard.Cluster == nil {
 		return errClusterNode
 	}
 	text := field("redis_version")
@@ -158,6 +158,10 @@ func (p *probe) learnSettings(ctx context.Context) error {
 
 // learnDatabases counts them by SELECT if the settings have not told.
 func (p *probe) learnDatabases(ctx context.Context) (err error) {
+	if p.shard.Cluster != nil {
+		p.has.Databases = 1
+		return nil
+	}
 	var reply resp.Value
 	refuses := func(db int) bool {
 		if err == nil {

@@ -25,8 +25,15 @@ func (Backend) NewStore(timeout time.Duration, linkName string) migrate.Store {
 	return newStore(timeout, linkName)
 }
 
-// FindShards implements backend.Backend by asking the Sentinels.
+// FindShards implements backend.Backend by asking the Sentinels, and the Clusters that nobody has asked yet.
 func (Backend) FindShards(ctx context.Context, layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard)) {
+	for _, shard := range layout.Shards {
+		if shard.Cluster != nil && shard.Cluster.Map().State == nil {
+			f := newClusterFollower(shard.Cluster, log, moved)
+			f.refresh(ctx)
+			f.close()
+		}
+	}
 	if f := newFollower(layout, log, moved); f != nil {
 		defer f.close()
 		f.poll(ctx)
@@ -38,7 +45,9 @@ func (Backend) FollowShards(ctx context.Context, layout *topology.Layout, log *s
 	var watching sync.WaitGroup
 	defer watching.Wait()
 	for _, shard := range layout.Shards {
-		if shard.Master == "" {
+		if shard.Cluster != nil {
+			watching.Go(func() { newClusterFollower(shard.Cluster, log, moved).follow(ctx) })
+		} else if shard.Master == "" {
 			w := &addressWatch{shard: shard, log: log, moved: moved}
 			watching.Go(func() { w.watch(ctx, layout.Config.AddressCheck) })
 		}

@@ -110,7 +110,7 @@ func (p *probe) check(ctx context.Context) error {
 		}
 		p.untilLearning = learnEvery
 	}
-	if learns || p.shard.Master != "" {
+	if learns || p.shard.IsDiscovered() {
 		return p.checkServer(ctx)
 	}
 	return nil
@@ -123,12 +123,12 @@ func (p *probe) checkServer(ctx context.Context) error {
 	case err != nil:
 		return err
 	case !told || p.moves != p.shard.Moves():
-	case p.shard.Master != "" || known == topology.Server{}:
+	case p.shard.IsDiscovered() || known == topology.Server{}:
 		p.shard.SetServer(role.Server(id))
 	case known != role.Server(id):
 		p.shard.Doubt()
 	}
-	if p.shard.Master != "" {
+	if p.shard.IsDiscovered() {
 		return role.Check(p.shard)
 	}
 	return nil

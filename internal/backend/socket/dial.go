@@ -17,7 +17,7 @@ import (
 // hastyConnect is how long ConnectHastily waits for an answer to its SYN.
 const hastyConnect = time.Second
 
-var errNoAddress = errors.New("no Sentinel has told its address yet")
+var errNoAddress = errors.New("no Sentinel or Cluster has told its address yet")
 
 // Connect dials a server, resolving its host name anew.
 func Connect(ctx context.Context, t topology.Target) (net.Conn, error) { return connect(ctx, t, false) }

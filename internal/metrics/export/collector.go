@@ -95,6 +95,7 @@ func (e emitter) pool(r Report) {
 	e.value(ringInfo, 1, r.Name, r.Fingerprint)
 	e.value(layoutUnsure, truth[r.Unsure], r.Name)
 	e.migration(r)
+	e.clusters(r)
 	e.value(hits, float64(c.Hits), r.Name)
 	e.value(misses, float64(c.Misses), r.Name)
 	e.value(clients, float64(c.Clients), r.Name)

@@ -21,6 +21,7 @@ type Report struct {
 	Protocol    string
 	Fingerprint string
 	Shards      []ShardReport
+	Clusters    []ClusterReport
 	Counters    *metrics.Pool
 	Migration   *Migration // nil if there is none
 	KeysMoved   int64
@@ -37,4 +38,17 @@ type ShardReport struct {
 	IsReplica   bool // as its server says
 	Share       float64
 	Problem     string // why it is down
+	// These are for a master of a Cluster.
+	Cluster, SlotRanges string
+	Slots               int
+}
+
+// A ClusterReport is what is known of a Redis Cluster as a whole. Its JSON is a stable interface.
+type ClusterReport struct {
+	Name      string `json:"name"`
+	Refreshes uint64 `json:"refreshes"`
+	// OpenSlots are on their way between two masters.
+	OpenSlots []int `json:"open_slots,omitempty"`
+	// Problem says why no node tells the slots.
+	Problem string `json:"problem,omitempty"`
 }

@@ -2,6 +2,7 @@ package blocking
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/abilities"
@@ -10,6 +11,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
@@ -44,10 +46,11 @@ type blockedLink struct {
 }
 
 // AtShard lets a request wait at the shard that has its keys, whose positions it is given.
-func AtShard(r Request, keys []int, shard int) {
+func AtShard(r Request, keys []int, place topology.Place) {
 	w := start(r, keys)
+	w.place, w.keys = place, slices.Clone(keys)
 	pass := func(f *sender.Fanout) { f.Call.Finish(f.Parts[0].Reply) }
-	w.atShards(sender.OneShard(shard), pass, func(b *blockedLink) {
+	w.atShards(sender.OneShard(place.Shard), pass, func(b *blockedLink) {
 		w.noteLastIDs(b.link, keys)
 		b.send()
 	})
@@ -62,7 +65,7 @@ func (w *Wait) atShards(shards sender.Shards, answer func(*sender.Fanout), begin
 			b.unblock()
 		}
 	}
-	f := s.FanOut(s.Client.Subcall(w.end), answer)
+	f := s.FanOut(s.Client.Subcall(w.endAtShard), answer)
 	for shard := shards.First; shard < shards.End; shard++ {
 		b := &blockedLink{Wait: w, f: f, part: f.AddPart(shard)}
 		var failure *relay.Failure
@@ -136,6 +139,9 @@ func (b *blockedLink) nextTurn() {
 }
 
 func (b *blockedLink) answer(call *relay.Call, reply []byte, failure *relay.Failure) {
+	if _, ok := b.place.Slot(); ok {
+		b.isSetBack = b.canGoOn(reply, failure)
+	}
 	b.answered = true
 	b.f.Receive(call, b.part, reply, failure)
 }

@@ -16,17 +16,16 @@ import (
 // WAIT counts the replicas that have what its own connection has done, and the client's writes went
 // over another. So each link first does something that is ordered after them: the first of these
 // marks that its shard takes.
-var marks = [][]byte{
+var marks = []func(name string) []byte{
 	// Before Redis 7.2, any command will do.
-	shardlink.Ping,
-	// This is replicated and stores nothing. It does not reach the AOF.
-	resp.Command("SPUBLISH", topology.WaitMark, ""),
-	resp.Command("SET", topology.WaitMark, "", "PX", "1"),
-	scripts.NewForFullServers(`return redis.call('SET', KEYS[1], '', 'PX', 1)`).Eval([][]byte{[]byte(topology.WaitMark)}),
+	func(string) []byte { return shardlink.Ping },
+	// This is replicated and stores nothing. It does not reach the AOF, and a Cluster sends it by another way.
+	func(name string) []byte { return resp.Command("SPUBLISH", name, "") },
+	func(name string) []byte { return resp.Command("SET", name, "", "PX", "1") },
+	func(name string) []byte { return markWhenFull.Eval([][]byte{[]byte(name)}) },
 }
 
-// unmark travels with a mark that is a key, which would otherwise be counted until its expiry is noticed.
-var unmark = resp.Command("DEL", topology.WaitMark)
+var markWhenFull = scripts.NewForFullServers(`return redis.call('SET', KEYS[1], '', 'PX', 1)`)
 
 // The positions in marks at which to start.
 const (
@@ -52,7 +51,7 @@ func ForReplicas(r Request, merge command.Merge) {
 		switch {
 		case b.link.Shard().Abilities().Version.IsBefore(7, 2):
 			w.mark(b, markForOldServers)
-		case r.Command.Name == "wait":
+		case r.Command.Name == "wait" && b.link.Shard().Cluster == nil:
 			w.mark(b, markForReplicas)
 		default:
 			w.mark(b, markForAOF)
@@ -61,7 +60,8 @@ func ForReplicas(r Request, merge command.Merge) {
 }
 
 func (w *replicaWait) mark(b *blockedLink, i int) {
-	b.link.Send(marks[i], shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
+	name := topology.WaitMark + w.s.Client.Layout.TagOn(b.link.Shard())
+	b.link.Send(marks[i](name), shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
 		switch {
 		case failure != nil:
 			b.answer(b.f.Call, reply, failure)
@@ -77,8 +77,8 @@ func (w *replicaWait) mark(b *blockedLink, i int) {
 			b.send() // for the shard's own error, if it has one
 		}
 	}), nil, 0)
-	if i >= markForAOF {
-		b.link.Send(unmark, shardlink.OnReply(func(resp.Value, *relay.Failure) {}), nil, 0)
+	if i >= markForAOF { // or the key would be counted until its expiry is noticed
+		b.link.Send(resp.Command("DEL", name), shardlink.OnReply(func(resp.Value, *relay.Failure) {}), nil, 0)
 	}
 }
 

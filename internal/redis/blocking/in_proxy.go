@@ -10,6 +10,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 const (
@@ -48,12 +49,12 @@ func PopAcross(r Request, keys []int, notifiers *Notifiers) {
 	if !ok {
 		r.Call.Exclusive()
 		pop := command.NewPop(r.Request, keys)
-		tryOnce(s, s.Locate(pop.Names[0]), pop.On(0), r.Call) // for Redis's own error
+		tryOnce(s, sender.At(s.Locate(pop.Names[0])), pop.On(0), r.Call) // for Redis's own error
 		return
 	}
 	pop := command.NewPop(r.WithTimeout(briefly), keys)
 	start(r, keys).poll(notifiers, r.Command.Pops, pop.Names, timeout, func(call *relay.Call, i int) {
-		tryOnce(s, s.Locate(pop.Names[i]), pop.On(i), call)
+		tryOnce(s, sender.At(s.Locate(pop.Names[i])), pop.On(i), call)
 	})
 }
 
@@ -62,35 +63,36 @@ func PopAcross(r Request, keys []int, notifiers *Notifiers) {
 //
 // A shard can refuse that and still take the command itself, as a full one does before Redis 7.2. The
 // command then goes as it is, over a link where it holds nobody up.
-func tryOnce(s *sender.Sender, shard int, wire []byte, call *relay.Call) {
-	aside := func() {
+func tryOnce(s *sender.Sender, dest sender.Dest, wire []byte, call *relay.Call) {
+	aside := func(shard *topology.Shard, how sender.Approach, to relay.Receiver) {
 		if link, failure := s.LeaseAside(shard); failure != nil {
-			call.Fail(failure.Reason, failure.Reply)
+			to.Receive(call, 0, failure.Reply, failure)
 		} else {
-			link.Send(wire, shardlink.PassReply{}, call, 0)
+			how.Prepare(link)
+			link.Send(wire, to, call, 0)
 			link.Release()
 		}
 	}
-	if !s.Abilities(shard).TakesTransactions() {
-		aside()
-		return
-	}
-	link, failure := s.Client.SharedLink(shard)
-	if failure != nil {
-		call.Fail(failure.Reason, failure.Reply)
-		return
-	}
-	shardlink.SendAlone(link, wire, shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
-		switch {
-		case reply.HasCode("EXECABORT"):
-			aside()
-		case shardlink.PassError(call, reply, failure):
-		case reply.At(0) == nil:
-			shardlink.FailUnexpected(call, link.Shard().Name)
-		default:
-			shardlink.PassReply{}.Receive(call, 0, reply.At(0), nil)
+	s.CarryAside(dest, func(link *relay.Link, how sender.Approach, to relay.Receiver, _ *relay.Call, _ int) {
+		if !link.Shard().Abilities().TakesTransactions() {
+			aside(link.Shard(), how, to)
+			return
 		}
-	}), call)
+		how.Prepare(link)
+		shardlink.SendAlone(link, wire, shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
+			switch {
+			case reply.HasCode("EXECABORT"):
+				aside(link.Shard(), how, to)
+			case reply.IsError():
+				to.Receive(call, 0, reply, failure)
+			case reply.At(0) == nil:
+				failure = shardlink.Unexpected(link.Shard().Name)
+				to.Receive(call, 0, failure.Reply, failure)
+			default:
+				to.Receive(call, 0, reply.At(0), nil)
+			}
+		}), call)
+	}, shardlink.PassReply{}, call)
 }
 
 func (w *Wait) poll(notifiers *Notifiers, kind command.KeyType, names [][]byte, timeout time.Duration, try func(*relay.Call, int)) {
@@ -126,7 +128,11 @@ func (p *poller) look(expected int) {
 	s := p.s
 	p.looking, p.again = true, false
 	f := s.FanOut(s.Client.Subcall(p.looked), func(f *sender.Fanout) {
-		if lost := slices.IndexFunc(f.Parts, func(part sender.Part) bool { return part.Failure != nil && !p.isNothing(part.Reply) }); lost >= 0 {
+		// A Cluster's node that does not answer leaves it blind, and the tries follow the keys.
+		isLost := func(part sender.Part) bool {
+			return part.Failure != nil && !p.isNothing(part.Reply) && s.Client.Layout.Shards[part.Shard].Cluster == nil
+		}
+		if lost := slices.IndexFunc(f.Parts, isLost); lost >= 0 {
 			shardlink.PassError(f.Call, f.Parts[lost].Reply, f.Parts[lost].Failure)
 			return
 		}
@@ -152,7 +158,7 @@ func (p *poller) look(expected int) {
 	})
 	f.Lenient = true
 	for _, key := range p.keys {
-		shard := s.Locate([]byte(key.name))
+		shard := s.Locate([]byte(key.name)).Shard
 		link, failure := p.notifier().link(s.Client.Layout.Shards[shard])
 		f.SendOn(shard, link, failure, resp.Command("TYPE", key.name))
 	}

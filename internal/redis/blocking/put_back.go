@@ -5,6 +5,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
+	"github.com/ringproxy/ringproxy/internal/redis/sender"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
@@ -34,20 +35,20 @@ func (w *Wait) putBack(reply resp.Value) {
 	} else if w.left {
 		push = []byte("LPUSH")
 	}
-	s, call, shard := w.s, w.request.Call, w.s.Locate(key)
+	s, call, dest := w.s, w.request.Call, sender.At(w.s.Locate(key))
 	end := shardlink.OnReply(func(reply resp.Value, _ *relay.Failure) {
 		if reply.IsError() {
 			s.Client.Worker().Log.Warn("an element popped for a client that had left could not be put back", "error", reply.String())
 		}
 		call.Finish(nil)
 	})
-	s.Send(shard, resp.AppendCommand(nil, slices.Concat([][]byte{push, key}, options, elements)...), shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
+	s.Send(dest, resp.AppendCommand(nil, slices.Concat([][]byte{push, key}, options, elements)...), shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
 		if !reply.HasCode("OOM") {
 			end(reply, failure)
 			return
 		}
 		args := slices.Concat([][]byte{push, {'0' + byte(len(options))}}, options, elements)
-		s.Send(shard, pushWhenFull.Eval([][]byte{key}, args...), end, call, 0)
+		s.Send(dest, pushWhenFull.Eval([][]byte{key}, args...), end, call, 0)
 	}), call, 0)
 }
 

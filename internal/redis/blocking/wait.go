@@ -12,6 +12,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // ErrUnblocked is the text of the error reply that ends a wait early.
@@ -71,6 +72,11 @@ type Wait struct {
 	restarts bool // it is making way for a new layout
 	// cannotRestart says that it has a $ whose meaning the shard would not tell.
 	cannotRestart bool
+
+	// These are set for a wait at one shard. The last is only for a Cluster's.
+	place     topology.Place
+	keys      []int
+	isSetBack bool
 
 	// stop asks whatever is waiting to end soon, as w.unblocking says.
 	stop       func()

@@ -66,7 +66,7 @@ func (x *streamRead) fixLastIDs(call *relay.Call) {
 	for i, name := range x.names {
 		if resp.Is(x.ids[i], "$") {
 			dollars = append(dollars, i)
-			f.Send(x.s.Locate(name), lastEntryOf(name))
+			f.Send(x.s.ToRead(name), lastEntryOf(name))
 		}
 	}
 	f.Done()
@@ -76,7 +76,7 @@ func (x *streamRead) fixLastIDs(call *relay.Call) {
 func (x *streamRead) try(call *relay.Call, _ int) {
 	f := x.s.FanOutToMerge(call, command.Streams, nil)
 	for i, name := range x.names {
-		f.Send(x.s.Locate(name), resp.AppendCommand(nil, slices.Concat(x.options, [][]byte{name, x.ids[i]})...))
+		f.Send(x.s.ToRead(name), resp.AppendCommand(nil, slices.Concat(x.options, [][]byte{name, x.ids[i]})...))
 	}
 	f.Done()
 }

@@ -18,7 +18,7 @@ var (
 	runsScript   = Rule{Route: Scripting, Handler: "eval", HasUndeclaredKeys: true, Note: "By its declared keys. The proxy remembers the script."}
 	runsByHash   = Rule{Route: Scripting, Handler: "evalsha", HasUndeclaredKeys: true, Note: "By its declared keys. A remembered script is first loaded where it is missing."}
 	runsFunction = Rule{Route: Scripting, Handler: "fcall", HasUndeclaredKeys: true, Note: "By its declared keys."}
-	onAllEngines = Rule{Route: Scripting, Handler: AskAll, Merge: Same, Note: "On every shard; OK only if all agree."}
+	onAllEngines = Rule{Route: Scripting, Handler: AskAll, Merge: Same, NeedsEveryNode: true, Note: "On every shard; OK only if all agree."}
 	killsScript  = Rule{Route: Scripting, Handler: "script|kill", InTx: AfterExec, Note: "On every shard, over links that the script is not holding up."}
 	published    = Rule{Route: Messaging, Handler: "publish", Settles: AfterRejoining, Note: "To the shard that would own a key of the channel's name."}
 	channelNames = Rule{Route: Messaging, Handler: AskLiving, Merge: Union, InTx: AfterExec, Note: "The union over the shards."}
@@ -70,11 +70,11 @@ var rules = map[string]Rule{
 	"waitaof":    {Route: Blocking, Handler: "wait", Settles: Always, Note: "On every shard of the database; the lowest counts."},
 
 	"scan":       everyShard("One shard after another, with a stateless cursor below 2^53. It fails on reaching a shard that is down."),
-	"keys":       everyShard("The shards' keys, one shard after another.").merging(AskDatabase, Concatenate),
+	"keys":       everyShard("The shards' keys, one shard after another.").exhaustive(),
 	"dbsize":     everyShard("The sum.").merging(AskDatabase, Sum),
 	"randomkey":  everyShard("Shards are weighted by their number of keys."),
-	"flushdb":    everyShard("OK only if every shard says so.").merging(AskDatabase, Same),
-	"flushall":   everyShard("OK only if every shard says so.").merging(AskAll, Same),
+	"flushdb":    everyShard("OK only if every shard says so.").exhaustive(),
+	"flushall":   everyShard("OK only if every shard says so.").exhaustive(),
 	"lastsave":   everyShard("The earliest.").merging(AskAll, Lowest).in(AfterExec),
 	"info":       everyShard("Sums for data and memory; the proxy's own clients and commands. Shards that are down or refuse `INFO` are left out, and counted under `# Ringproxy`. A client that asks only for `memory`, `persistence` or `keyspace` gets the refusal.").in(AfterExec),
 	"config|get": everyShard("Only settings known to hold no secret, from the shards that answer. `maxmemory` is the sum, and is left out unless all answer.").in(AfterExec),
@@ -91,12 +91,12 @@ var rules = map[string]Rule{
 	"script|kill": killsScript, "function|kill": killsScript,
 	"script|load":    {Route: Scripting, InTx: AfterExec, Note: "On every shard that is up. The proxy remembers the script for the others."},
 	"script|exists":  {Route: Scripting, InTx: AfterExec, Note: "1 if every shard that is up has it, once remembered scripts are loaded."},
-	"script|flush":   {Route: Scripting, Note: "On every shard. The proxy forgets its scripts too."},
+	"script|flush":   {Route: Scripting, NeedsEveryNode: true, Note: "On every shard. The proxy forgets its scripts too."},
 	"function|stats": {Route: Scripting, InTx: AfterExec, Note: "From a shard that is running a function, or else the first."},
 	"function|list":  {Route: AnyShard, Handler: AskAny, Merge: usersLibraries, InTx: AfterExec, Note: "Without the libraries that hold a migration's record."},
 	"function|dump":  {Route: AnyShard, Handler: AskAny, Merge: usersDump, InTx: AfterExec, Note: "Without the libraries that hold a migration's record."},
 
-	"subscribe": subscribes, "psubscribe": subscribes, "ssubscribe": subscribes,
+	"subscribe": subscribes, "psubscribe": subscribes, "ssubscribe": subscribes.exhaustive(),
 	"unsubscribe": subscribes, "punsubscribe": subscribes, "sunsubscribe": subscribes,
 	"publish": published, "spublish": published,
 	"pubsub|channels": channelNames, "pubsub|shardchannels": channelNames,

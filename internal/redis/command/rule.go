@@ -125,6 +125,8 @@ type Rule struct {
 	StaysOnWorker bool
 	// HasUndeclaredKeys marks one that may touch keys that it does not declare.
 	HasUndeclaredKeys bool
+	// NeedsEveryNode marks one that would be wrong, unnoticed, by an old map of a Cluster.
+	NeedsEveryNode bool
 	// IsLookup marks a read whose null reply is a miss.
 	IsLookup bool
 	// WhileSubscribed lets a RESP2 subscriber use the command.
@@ -172,6 +174,11 @@ func (r Rule) endingWith(args int) Rule {
 
 func (r Rule) settling(when Settling) Rule {
 	r.Settles = when
+	return r
+}
+
+func (r Rule) exhaustive() Rule {
+	r.NeedsEveryNode = true
 	return r
 }
 

@@ -28,6 +28,8 @@ type Command struct {
 	IsReported bool
 	// IsAllowed is set if it would be refused but for the pool's allow list.
 	IsAllowed bool
+	// CoversNodes is set if it goes to a Cluster's nodes, and cannot do without one.
+	CoversNodes bool
 	// ForReadOnlyUsers and Replicas say who may run it.
 	ForReadOnlyUsers bool
 	Replicas         ReplicaUse
@@ -82,6 +84,7 @@ func NewTable(reported []keyspec.Command, allow AllowList) *Table {
 		}
 		isOpened := allow.Allows(spec.Name) && cmd.allow()
 		cmd.ForReadOnlyUsers, cmd.Redacted, cmd.Replicas = !isOpened && cmd.isForReadOnlyUsers(), cmd.redaction(), cmd.replicaUse()
+		cmd.CoversNodes = cmd.NeedsEveryNode || cmd.Route == EveryShard && cmd.InTx == InMulti || cmd.Handler == "wait"
 		t.All, byName[spec.Name] = append(t.All, cmd), cmd
 		if !isSub {
 			t.top.add(spec.Name, cmd)

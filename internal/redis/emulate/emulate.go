@@ -60,19 +60,22 @@ var applyScript, applyScriptWhenFull = scripts.New([]byte(applySource)), scripts
 // made and deleted within one script.
 var secret = rand.Text()
 
-// A Key is where one of a request's keys is: among its arguments, and among the shards.
-type Key struct{ At, Shard int }
+// A Key is where one of a request's keys is: among its arguments, and in the pool.
+type Key struct {
+	At    int
+	Place topology.Place
+}
 
-// RunAt runs a request at the shard of one of its keys, on copies of those that are elsewhere. It
+// RunAt runs a request at the place of one of its keys, on copies of those that are elsewhere. It
 // takes over the arguments.
-func RunAt(shard int, s *sender.Sender, call *relay.Call, request command.Request, keys []Key) {
+func RunAt(place topology.Place, s *sender.Sender, call *relay.Call, request command.Request, keys []Key) {
 	args := request.Args
 	if len(args) > maxEmulatedArgs {
 		shardlink.FailCrossShard(call, fmt.Sprintf("a command over several shards can have at most %d arguments", maxEmulatedArgs))
 		return
 	}
 	call.Exclusive()
-	newEmulation(shard, s, request, keys).run(call, nil)
+	newEmulation(place, s, request, keys).run(call, nil)
 }
 
 // An emulation runs a command whose keys are on several shards: it borrows copies
@@ -80,8 +83,8 @@ func RunAt(shard int, s *sender.Sender, call *relay.Call, request command.Reques
 // sources are only read, so no failure can lose them.
 type emulation struct {
 	s       *sender.Sender
-	args    [][]byte // with the copies' names in place of the borrowed keys
-	shard   int      // where it runs
+	args    [][]byte       // with the copies' names in place of the borrowed keys
+	place   topology.Place // where it runs
 	local   [][]byte
 	lenders []lender
 	// runsWhenFull says that one Redis would take the command even with no memory left.
@@ -90,35 +93,39 @@ type emulation struct {
 	keepsDump    bool
 }
 
-// A lender is a shard with keys to be borrowed.
+// A lender is a place with keys to be borrowed.
 type lender struct {
-	shard         int
+	place         topology.Place
 	keys, renamed [][]byte
 }
 
-func newEmulation(shard int, s *sender.Sender, request command.Request, keys []Key) *emulation {
+func newEmulation(place topology.Place, s *sender.Sender, request command.Request, keys []Key) *emulation {
 	args := request.Args
-	e := &emulation{s: s, args: args, shard: shard}
+	e := &emulation{s: s, args: args, place: place}
 	e.runsWhenFull = request.Command.Flags&keyspec.ReadOnly != 0 || request.Command.Across == command.Rename
 	for i, key := range keys {
-		if key.Shard == shard {
+		if key.Place == place {
 			e.local = append(e.local, args[key.At])
 		} else {
-			args[key.At] = e.borrow(key.Shard, args[key.At], i)
+			args[key.At] = e.borrow(key.Place, args[key.At], i)
 		}
 	}
 	return e
 }
 
-func (e *emulation) borrow(shard int, key []byte, serial int) (renamed []byte) {
-	i := slices.IndexFunc(e.lenders, func(l lender) bool { return l.shard == shard })
+func (e *emulation) borrow(from topology.Place, key []byte, serial int) (renamed []byte) {
+	i := slices.IndexFunc(e.lenders, func(l lender) bool { return l.place == from })
 	if i < 0 {
-		i, e.lenders = len(e.lenders), append(e.lenders, lender{shard: shard})
+		i, e.lenders = len(e.lenders), append(e.lenders, lender{place: from})
 	}
 	l := &e.lenders[i]
-	renamed = fmt.Appendf(nil, "%s%s:%d", topology.BorrowedPrefix, secret, serial)
+	renamed = borrowedName(e.place, serial)
 	l.keys, l.renamed = append(l.keys, key), append(l.renamed, renamed)
 	return renamed
+}
+
+func borrowedName(at topology.Place, serial int) []byte {
+	return fmt.Appendf(nil, "%s%s%s:%d", topology.BorrowedPrefix, at.Tag(), secret, serial)
 }
 
 func decimal(n int) []byte { return strconv.AppendInt(nil, int64(n), 10) }
@@ -129,9 +136,9 @@ func (e *emulation) run(call *relay.Call, link *relay.Link) {
 	for _, l := range e.lenders {
 		wire := dumpScript.Eval(l.keys, decimal(maxBorrowed))
 		if link != nil {
-			f.SendOn(l.shard, link, nil, wire)
+			f.SendOn(l.place.Shard, link, nil, wire)
 		} else {
-			f.Send(l.shard, wire)
+			f.Send(sender.Dest{Place: l.place, OnlyReads: true}, wire)
 		}
 	}
 	f.Done()
@@ -159,10 +166,10 @@ func (e *emulation) apply(f *sender.Fanout) {
 	}
 	args := slices.Concat([][]byte{decimal(len(copies)), decimal(int(e.s.Version()))}, values, e.args)
 	script := applyScript
-	if e.runsWhenFull && takesScriptFlags(e.s, e.shard) {
+	if e.runsWhenFull && takesScriptFlags(e.s, e.place.Shard) {
 		script = applyScriptWhenFull
 	}
-	e.s.SendScript(e.shard, script.Eval(append(copies, e.local...), args...), nil, shardlink.PassReply{}, f.Call, 0)
+	e.s.SendScript(sender.At(e.place), script.Eval(append(copies, e.local...), args...), nil, shardlink.PassReply{}, f.Call, 0)
 }
 
 func takesScriptFlags(s *sender.Sender, shard int) bool {

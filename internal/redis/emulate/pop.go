@@ -15,7 +15,7 @@ func PopInOrder(s *sender.Sender, call *relay.Call, pop command.Pop) {
 }
 
 func popFrom(i int, s *sender.Sender, call *relay.Call, pop command.Pop) {
-	s.Send(s.Locate(pop.Names[i]), pop.On(i), shardlink.PassReply{}, s.Client.Subcall(func(o relay.Outcome) {
+	s.Send(sender.At(s.Locate(pop.Names[i])), pop.On(i), shardlink.PassReply{}, s.Client.Subcall(func(o relay.Outcome) {
 		if resp.Value(o.Reply).IsNull() && i+1 < len(pop.Names) {
 			popFrom(i+1, s, call, pop)
 		} else {

@@ -22,7 +22,7 @@ return redis.call('UNLINK', KEYS[2])`))
 type rename struct {
 	*emulation
 	call    *relay.Call
-	link    *relay.Link // to the source
+	link    *relay.Link // to the source; nil in a Cluster, where the source may move meanwhile
 	watches bool
 	success []byte
 }
@@ -31,17 +31,26 @@ type rename struct {
 // it was read. It watches the source on a link of its own for that.
 func Rename(s *sender.Sender, call *relay.Call, request command.Request, keys []Key) {
 	call.Exclusive()
-	r := &rename{emulation: newEmulation(keys[1].Shard, s, request, keys), call: call}
+	r := &rename{emulation: newEmulation(keys[1].Place, s, request, keys), call: call}
 	source := r.lenders[0]
-	var failure *relay.Failure
-	if r.link, failure = s.LeaseAside(source.shard); failure != nil {
-		shardlink.PassError(call, failure.Reply, failure)
-		return
-	}
-	if r.keepsDump, r.watches = true, s.Abilities(source.shard).TakesTransactions(); r.watches {
-		r.link.Verify(shardlink.IfRefused(resp.Command("WATCH", string(source.keys[0])), func() { r.watches = false }))
+	r.keepsDump = true
+	if _, hasSlot := source.place.Slot(); !hasSlot {
+		var failure *relay.Failure
+		if r.link, failure = s.LeaseAside(s.Client.Layout.Shards[source.place.Shard]); failure != nil {
+			shardlink.PassError(call, failure.Reply, failure)
+			return
+		}
+		if r.watches = s.Abilities(source.place.Shard).TakesTransactions(); r.watches {
+			r.link.Verify(shardlink.IfRefused(resp.Command("WATCH", string(source.keys[0])), func() { r.watches = false }))
+		}
 	}
 	r.run(s.Client.Subcall(r.copied), r.link)
+}
+
+func (r *rename) release() {
+	if r.link != nil {
+		r.link.Release()
+	}
 }
 
 func (r *rename) copied(o relay.Outcome) {
@@ -49,7 +58,7 @@ func (r *rename) copied(o relay.Outcome) {
 		if r.watches {
 			sender.EndWatch(r.link)
 		}
-		r.link.Release()
+		r.release()
 		r.call.End(o)
 		return
 	}
@@ -73,11 +82,16 @@ func (r *rename) copied(o relay.Outcome) {
 
 func (r *rename) removeByScript() {
 	source := r.lenders[0]
-	r.link.Send(removeScript.Eval([][]byte{source.keys[0], source.renamed[0]}, r.lastDump), shardlink.OnReply(r.removed), r.call, 0)
+	wire := removeScript.Eval([][]byte{source.keys[0], borrowedName(source.place, 0)}, r.lastDump)
+	if r.link == nil {
+		r.s.Send(sender.At(source.place), wire, shardlink.OnReply(r.removed), r.call, 0)
+	} else {
+		r.link.Send(wire, shardlink.OnReply(r.removed), r.call, 0)
+	}
 }
 
 func (r *rename) removed(reply resp.Value, _ *relay.Failure) {
-	r.link.Release()
+	r.release()
 	switch {
 	case reply.IsNull():
 		shardlink.Fail(r.call, metrics.ShardLost, "SHARDLOST the key was copied to its new name, but it changed meanwhile and was kept under the old one too")

@@ -92,7 +92,7 @@ var (
 	errNotFollowing = errors.New("it is not following its master")
 )
 
-// Check is for a shard whose address comes from Sentinels. A server that will not tell is taken at
+// Check is for a shard whose address comes from Sentinels or a Cluster. A server that will not tell is taken at
 // their word.
 func (r Role) Check(shard *topology.Shard) error {
 	switch {

@@ -81,6 +81,7 @@ func (sub *Subscriber) Subscribe(call *relay.Call, kind Kind, names [][]byte) {
 				c.note(shard, failure.Reply, failure)
 			}
 		}
+		sub.chooseHomes()
 	}
 	c.send()
 }
@@ -111,7 +112,7 @@ func (c *change) send() {
 		}
 		wire := resp.Command(c.verb(), name)
 		for shard, link := range c.sub.links {
-			if link != nil {
+			if link != nil && belongsAt(c.sub.s.Client.Layout, link.Shard(), c.kind, name) {
 				c.waiting++
 				link.Send(wire, c, c.call, shard)
 			}
@@ -133,7 +134,9 @@ func (c *change) note(shard int, reply resp.Value, failure *relay.Failure) {
 		return
 	}
 	c.answers[shard] = rejected
-	if isUp := c.sub.shards[shard].Down() == nil; c.failure == nil || isUp && !c.refused {
+	// A Cluster's node that has just died has not been found down yet, and another can be the home.
+	isUp := c.sub.shards[shard].Down() == nil && (failure == nil || c.sub.shards[shard].Cluster == nil || c.kind == ShardChannel)
+	if c.failure == nil || isUp && !c.refused {
 		c.failure, c.refused = &relay.Outcome{Reply: bytes.Clone(reply), Failed: true, Reason: reason}, isUp
 	}
 }
@@ -186,7 +189,7 @@ func (c *change) undo() {
 			continue
 		}
 		for _, link := range c.sub.links {
-			if link != nil {
+			if link != nil && belongsAt(c.sub.s.Client.Layout, link.Shard(), c.kind, name) {
 				link.Verify(shardlink.IfRefused(resp.Command(c.kind.prefix()+"unsubscribe", name), link.CloseOnRelease))
 			}
 		}

@@ -39,8 +39,9 @@ type gap struct {
 func (sub *Subscriber) noteLoss(shard *topology.Shard, cause error) {
 	g := sub.gaps[shard]
 	sub.noteGap(shard, topology.Cause(cause), g != nil && g.isTrying)
-	if errors.Is(cause, topology.ErrMoved) && !sub.IsEmpty() { // others may still publish at the old server
-		sub.drop(shard)
+	// Others may still publish at the old server, and a Cluster's node does not count what other nodes give it.
+	if (errors.Is(cause, topology.ErrMoved) || shard.Cluster != nil) && sub.needs(shard) {
+		sub.drop(shard, topology.Cause(cause))
 	}
 }
 
@@ -55,8 +56,8 @@ func (sub *Subscriber) noteGap(shard *topology.Shard, cause string, hasTried boo
 	}
 	sub.gaps[shard].isTrying, sub.gaps[shard].isProved = false, false
 	sub.retry.Set(shardlink.ReconnectPause)
-	if hasTried && shard.Down() == nil && !sub.IsEmpty() {
-		sub.drop(shard)
+	if hasTried && shard.Down() == nil && sub.needs(shard) {
+		sub.drop(shard, sub.gaps[shard].cause)
 	}
 }
 
@@ -71,12 +72,12 @@ func (sub *Subscriber) closeGap(shard *topology.Shard) {
 func (sub *Subscriber) beginRejoin(link *relay.Link) (then func()) {
 	shard := link.Shard()
 	g := sub.gaps[shard]
-	if g == nil || sub.IsEmpty() {
+	if g == nil || !sub.needs(shard) {
 		sub.closeGap(shard)
 		return func() {}
 	}
 	g.isTrying = true
-	if !shard.Abilities().Lacks(abilities.Info) && sub.size <= maxProvable && !sub.hearsEvents() {
+	if !shard.Abilities().Lacks(abilities.Info) && sub.size <= maxProvable && !sub.hearsEvents() && shard.Cluster == nil {
 		link.Send(commandStats, shardlink.OnReply(func(reply resp.Value, _ *relay.Failure) {
 			g.isProved = !reply.IsError() && !hasRun(reply, "publish") && !hasRun(reply, "spublish")
 		}), nil, 0)
@@ -88,7 +89,7 @@ func (sub *Subscriber) beginRejoin(link *relay.Link) (then func()) {
 			case g.isProved:
 				sub.closeGap(shard)
 			default:
-				sub.drop(shard)
+				sub.drop(shard, g.cause)
 			}
 		}), nil, 0)
 	}
@@ -115,12 +116,12 @@ func (sub *Subscriber) hearsEvents() bool {
 }
 
 // drop waits for the next turn of the loop, since the caller may be in the middle of a change.
-func (sub *Subscriber) drop(shard *topology.Shard) {
+func (sub *Subscriber) drop(shard *topology.Shard, cause string) {
 	if sub.ended || sub.isDropping {
 		return
 	}
 	sub.isDropping = true
-	client, cause := sub.s.Client, sub.gaps[shard].cause
+	client := sub.s.Client
 	details := []slog.Attr{slog.String("shard", shard.Name), slog.String("cause", cause)}
 	if shard.SameServerFor() > client.Worker().Loop.Now()-client.Since && shard.Down() == nil {
 		details = append(details, slog.String("hint", "a shard closes a subscriber's link at its client-output-buffer-limit for pubsub"))

@@ -6,11 +6,13 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // FollowLayout moves the subscriptions to the shards of the client's layout. It calls done
 // once new shards have them, and old ones have sent what was published there.
-func (sub *Subscriber) FollowLayout(done func()) {
+func (sub *Subscriber) FollowLayout(old *topology.Layout, done func()) {
+	sub.followSlots(old)
 	shards, links := sub.shards, sub.links
 	sub.listen()
 	waiting := 1
@@ -19,11 +21,11 @@ func (sub *Subscriber) FollowLayout(done func()) {
 			done()
 		}
 	}
-	for old, link := range links {
-		if !slices.Contains(sub.shards, shards[old]) {
-			sub.closeGap(shards[old])
+	for was, link := range links {
+		if !slices.Contains(sub.shards, shards[was]) {
+			sub.closeGap(shards[was])
 		}
-		if i := slices.Index(sub.shards, shards[old]); i >= 0 {
+		if i := slices.Index(sub.shards, shards[was]); i >= 0 {
 			sub.links[i] = link
 		} else if link != nil {
 			waiting++
@@ -39,6 +41,7 @@ func (sub *Subscriber) FollowLayout(done func()) {
 			afterRoundTrip(link, arrived)
 		}
 	}
+	sub.chooseHomes()
 	arrived()
 }
 

@@ -62,6 +62,7 @@ type Subscriber struct {
 	links  []*relay.Link          // by shards
 	retry  *loop.Timer
 	gaps   map[*topology.Shard]*gap
+	homes  map[*topology.Cluster]*topology.Shard
 
 	changes    []*change // in flight, the oldest first
 	held       int       // bytes of messages that those keep
@@ -75,7 +76,7 @@ type Subscriber struct {
 
 // New returns a subscriber that must be given a change. It ends when it has no subscription left.
 func New(s *sender.Sender, onEnd func()) *Subscriber {
-	sub := &Subscriber{s: s, onEnd: onEnd, gaps: map[*topology.Shard]*gap{}}
+	sub := &Subscriber{s: s, onEnd: onEnd, gaps: map[*topology.Shard]*gap{}, homes: map[*topology.Cluster]*topology.Shard{}}
 	sub.listen()
 	sub.retry = s.Client.Worker().Loop.NewTimer(sub.reconnect)
 	for kind := range sub.names {
@@ -144,7 +145,9 @@ func (sub *Subscriber) link(shard int) (*relay.Link, *relay.Failure) {
 	rejoined := sub.beginRejoin(link)
 	for kind, names := range sub.names {
 		for name := range names {
-			link.Verify(shardlink.MustSucceed(Kind(kind).prefix()+"subscribe", name))
+			if belongsAt(sub.s.Client.Layout, sub.shards[shard], Kind(kind), name) {
+				link.Verify(shardlink.MustSucceed(Kind(kind).prefix()+"subscribe", name))
+			}
 		}
 	}
 	rejoined()
@@ -166,6 +169,10 @@ func (sub *Subscriber) Lost(link *relay.Link, cause error) {
 	if i := slices.Index(sub.links, link); i >= 0 {
 		sub.links[i] = nil
 		sub.noteLoss(link.Shard(), cause)
+		if cluster := link.Shard().Cluster; sub.homes[cluster] == link.Shard() {
+			delete(sub.homes, cluster)
+			sub.chooseHomes()
+		}
 	}
 }
 
@@ -173,6 +180,9 @@ func (sub *Subscriber) Lost(link *relay.Link, cause error) {
 func (sub *Subscriber) Pushed(link *relay.Link, frame []byte) {
 	if sub.ended || sub.isDropping || sub.gaps[link.Shard()] != nil && !sub.gaps[link.Shard()].isProved {
 		// It has left the shard, or must not seem to have missed nothing.
+		return
+	}
+	if sub.isEcho(link.Shard(), frame) {
 		return
 	}
 	c := sub.unconfirmedOn(link)
@@ -215,16 +225,20 @@ func (sub *Subscriber) deliver(frame resp.Value) {
 // isOwn reports whether a message is one that the proxy has caused for itself: an event about one of
 // its keys, or its mark for WAIT.
 func isOwn(frame resp.Value, kind Kind) bool {
-	channelAt := 1
-	if kind == Pattern {
-		channelAt = 2
-	}
-	channel := frame.At(channelAt).Text()
+	channel := channelOf(frame, kind)
 	if !bytes.HasPrefix(channel, []byte(eventPrefix)) {
 		return string(channel) == topology.WaitMark
 	}
 	_, key, _ := bytes.Cut(channel, []byte("__:"))
-	return topology.IsOwnKey(key) || topology.IsOwnKey(frame.At(channelAt+1).Text())
+	n, _ := frame.Items()
+	return topology.IsOwnKey(key) || topology.IsOwnKey(frame.At(n-1).Text())
+}
+
+func channelOf(message resp.Value, kind Kind) []byte {
+	if kind == Pattern {
+		return message.At(2).Text()
+	}
+	return message.At(1).Text()
 }
 
 // concludeChanges answers those whose turn has come. With no subscription left, it ends the

@@ -75,8 +75,8 @@ func (f *Fanout) AddPart(shard int) int {
 func (f *Fanout) Await() { f.waiting++ }
 
 // Send sends a part on the client's path.
-func (f *Fanout) Send(shard int, wire []byte) {
-	f.Sender.Send(shard, wire, f, f.Call, f.AddPart(shard))
+func (f *Fanout) Send(dest Dest, wire []byte) {
+	f.Sender.Send(dest, wire, f, f.Call, f.AddPart(dest.Shard))
 }
 
 // SendOn sends a part over a given link, or fails it if none could be had.
@@ -91,7 +91,7 @@ func (f *Fanout) SendOn(shard int, link *relay.Link, failure *relay.Failure, wir
 // SendToEach sends the same part to several shards.
 func (f *Fanout) SendToEach(shards Shards, wire []byte) {
 	for shard := shards.First; shard < shards.End; shard++ {
-		f.Send(shard, wire)
+		f.Send(AtShard(shard), wire)
 	}
 }
 
@@ -101,7 +101,7 @@ func (f *Fanout) AskEach(c abilities.Command, wire []byte) {
 		if has := f.Sender.Abilities(shard); has.HangsUp && has.Lacks(c) {
 			f.Receive(f.Call, f.AddPart(shard), resp.AppendError(nil, has.Refusals[c]), nil)
 		} else {
-			f.Send(shard, wire)
+			f.Send(AtShard(shard), wire)
 		}
 	}
 }

@@ -1,10 +1,15 @@
 package sender
 
 import (
+	"maps"
+	"slices"
+
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/redis/tracking"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 var commandUnwatch = resp.Command("UNWATCH")
@@ -47,27 +52,72 @@ func (s *Sender) ReleaseUnused() {
 // SetWaiting says whether a blocking command needs the client's leases.
 func (s *Sender) SetWaiting(isWaiting bool) { s.isWaiting = isWaiting }
 
-// Watch sends a WATCH, over a private link that is kept until Unwatch.
-func (s *Sender) Watch(shard int, wire []byte, call *relay.Call) {
-	if s.watched != nil && s.ShardOf(s.watched) != shard {
-		shardlink.FailCrossShard(call, "the watched keys live on "+s.NameBoth(s.ShardOf(s.watched), shard))
+// Watch sends a WATCH of some keys, over a private link that is kept until Unwatch.
+func (s *Sender) Watch(place topology.Place, keys [][]byte, wire []byte, call *relay.Call) {
+	if s.watched != nil && s.watchedAt.Number() != place.Number() {
+		shardlink.FailCrossShard(call, "the watched keys live on "+s.NameBoth(s.watchedAt, place))
 		return
 	}
-	link, failure := s.PrivateLink(shard)
+	node := s.Client.Layout.Shards[place.Shard]
+	answer := shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
+		if s.IsSetBack(node, reply, failure) { // the transaction is tried again, as after any change
+			s.BreakWatch()
+			reply, failure = shardlink.OK, nil
+		}
+		shardlink.PassReply{}.Receive(call, 0, reply, failure)
+	})
+	link, failure := s.PrivateLink(place.Shard)
 	if failure != nil {
-		call.Fail(failure.Reason, failure.Reply)
+		answer(failure.Reply, failure)
 		return
 	}
-	s.watched = link
-	link.Send(wire, shardlink.PassReply{}, call, 0)
+	if s.watched != nil && s.watched != link { // the slot has moved
+		s.Unwatch()
+		s.BreakWatch()
+	}
+	if s.watched, s.watchedAt = link, place; node.Cluster != nil {
+		s.keepWatched(keys)
+	}
+	link.Send(wire, answer, call, 0)
 }
 
-// WatchedShard returns the shard that has the client's watched keys, if it has any.
-func (s *Sender) WatchedShard() (shard int, ok bool) {
-	if s.watched == nil {
-		return 0, false
+// IsSetBack reports whether a node has not served a request that its Cluster may serve soon.
+func (s *Sender) IsSetBack(node *topology.Shard, reply resp.Value, failure *relay.Failure) bool {
+	if node.Cluster == nil {
+		return false
 	}
-	return s.ShardOf(s.watched), true
+	redirect, isSetBack := shardlink.ReadRedirect(reply)
+	if failure != nil {
+		isSetBack = failure.Reason == metrics.ShardLost || node.Down() != nil || node.Leases.Load() < int64(s.Client.Layout.Config.Limits.LeasesPerShard)
+	}
+	if isSetBack {
+		node.Doubt()
+	}
+	return isSetBack && (failure == nil && redirect.Kind != metrics.Unavailable || s.MayRecover(node, failure))
+}
+
+func (s *Sender) keepWatched(keys [][]byte) {
+	if s.watchedKeys == nil {
+		s.watchedKeys = map[string]struct{}{}
+	}
+	for _, key := range keys {
+		if _, ok := s.watchedKeys[string(key)]; !ok {
+			s.watchedKeys[string(key)] = struct{}{}
+			s.Client.Keep(len(key))
+		}
+	}
+}
+
+// Watched returns the place of the client's watched keys and the link that watches, if it has any.
+func (s *Sender) Watched() (topology.Place, *relay.Link) { return s.watchedAt, s.watched }
+
+// WatchGuard returns a command for the transaction, or nil outside a Cluster. A node redirects it if a
+// watched key could by now have been written at another.
+func (s *Sender) WatchGuard() []byte {
+	if s.watchedKeys == nil {
+		return nil
+	}
+	return resp.Command(slices.AppendSeq([]string{"EXISTS"}, maps.Keys(s.watchedKeys))...)
 }
 
 // BreakWatch makes the next EXEC fail, because a change could have gone unseen.
@@ -78,7 +128,11 @@ func (s *Sender) WatchIsBroken() bool { return s.watchIsBroken }
 
 // Unwatch ends any WATCH.
 func (s *Sender) Unwatch() {
+	for key := range s.watchedKeys {
+		s.Client.Keep(-len(key))
+	}
 	link := s.watched
+	s.watchedKeys = nil
 	if s.watched, s.watchIsBroken = nil, false; link != nil {
 		EndWatch(link)
 		s.release(link)

@@ -5,12 +5,14 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // A Planned is a request that a transaction will send.
 type Planned struct {
-	Shard, DB int
-	Wire      []byte
+	topology.Place
+	DB   int
+	Wire []byte
 	// To, Call and Part are as for Send.
 	To   relay.Receiver
 	Call *relay.Call

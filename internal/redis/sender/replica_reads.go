@@ -1,10 +1,14 @@
 package sender
 
 import (
+	"bytes"
+
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/handshake"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
+	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
 const maxSpareReads = 16 << 10
@@ -12,7 +16,7 @@ const maxSpareReads = 16 << 10
 // A read is a request that changes nothing, and so can be sent again to a shard's other server.
 type read struct {
 	s       *Sender
-	shard   int
+	dest    Dest
 	wire    []byte
 	load    *scripts.Script
 	runsLua bool
@@ -23,6 +27,8 @@ type read struct {
 	mastersReply   []byte
 	mastersFailure *relay.Failure
 	isSecondTry    bool
+	// miss is a Cluster replica's reply, which the master is to confirm.
+	miss []byte
 }
 
 // CanUseReplica reports whether Read may take a command to the shard. A client that relies on the
@@ -34,36 +40,36 @@ func (s *Sender) CanUseReplica(cmd *command.Command, shard int) bool {
 
 // Read is Send or SendScript for a shard with a replica. If one of the two servers cannot answer, the
 // other is asked.
-func (s *Sender) Read(cmd *command.Command, shard int, wire []byte, load *scripts.Script, to relay.Receiver, call *relay.Call, part int) {
+func (s *Sender) Read(cmd *command.Command, dest Dest, wire []byte, load *scripts.Script, to relay.Receiver, call *relay.Call, part int) {
 	var r *read
 	if last := len(s.scratch.reads) - 1; last >= 0 {
 		r, s.scratch.reads = s.scratch.reads[last], s.scratch.reads[:last]
 	} else {
 		r = new(read)
 	}
-	*r = read{s: s, shard: shard, wire: s.Client.Worker().Loop.Buffers.Copy(wire), load: load, runsLua: cmd.Route == command.Scripting, to: to}
-	replica := s.Client.Layout.Shards[shard].Replica
-	r.isAtReplica = cmd.Replicas == command.ReplicaFirst && !replica.Lagging.Load() && !replica.Server().IsCutOff
+	*r = read{s: s, dest: dest, wire: s.Client.Worker().Loop.Buffers.Copy(wire), load: load, runsLua: cmd.Route == command.Scripting, to: to}
+	master := s.Client.Layout.Shards[dest.Shard]
+	r.isAtReplica = cmd.Replicas == command.ReplicaFirst && !master.Replica.Lagging.Load() && !master.Replica.Server().IsCutOff
+	if _, ok := dest.Slot(); ok { // where the master's turn can be a long wait
+		r.isAtReplica = r.isAtReplica && dest.HasOneKey || master.Down() != nil
+	}
 	r.send(call, part)
 }
 
 func (r *read) send(call *relay.Call, part int) {
 	var link *relay.Link
-	var failure *relay.Failure
 	if r.isAtReplica {
-		link = r.s.Client.ReplicaLink(r.shard)
-	} else {
-		link, failure = r.s.Client.Link(r.shard)
+		link = r.s.Client.ReplicaLink(r.dest.Shard)
 	}
 	switch {
-	case failure != nil:
-		r.Receive(call, part, failure.Reply, failure)
+	case !r.isAtReplica && r.runsLua:
+		r.s.SendScript(r.dest, r.wire, r.load, r, call, part)
+	case !r.isAtReplica:
+		r.s.Send(r.dest, r.wire, r, call, part)
 	case link == nil:
 		r.tryOther(call, part)
 	case r.runsLua:
-		load := r.load
-		load.LoadOn(link)
-		sendScriptOn(link, r.wire, load, r, call, part)
+		sendScriptOn(link, Approach{}, r.wire, r.load, r, call, part)
 	default:
 		link.Send(r.wire, r, call, part)
 	}
@@ -71,14 +77,37 @@ func (r *read) send(call *relay.Call, part int) {
 
 // Receive implements relay.Receiver.
 func (r *read) Receive(call *relay.Call, part int, reply []byte, failure *relay.Failure) {
-	if failure == nil && !handshake.IsPassing(reply) {
+	hasFailed := failure != nil || handshake.IsPassing(reply)
+	_, hasSlot := r.dest.Slot()
+	switch {
+	case hasSlot && r.isAtReplica && shardlink.IsRedirect(reply):
+	case hasSlot && r.isAtReplica && !hasFailed && !r.isSecondTry && mayBeMiss(reply) && r.s.Client.Layout.Shards[r.dest.Shard].Down() == nil:
+		// A replica is not told that a slot is moving, and takes a key that has gone ahead for a missing one.
+		r.miss = bytes.Clone(reply)
+	case !hasFailed:
 		r.end(call, part, reply, nil)
 		return
-	}
-	if !r.isAtReplica {
-		r.mastersReply, r.mastersFailure = append([]byte(nil), reply...), failure
+	case r.miss != nil:
+		r.end(call, part, r.miss, nil)
+		return
+	case !r.isAtReplica:
+		r.mastersReply, r.mastersFailure = bytes.Clone(reply), failure
 	}
 	r.tryOther(call, part)
+}
+
+// mayBeMiss reports whether a reply is one that some command gives for a missing key.
+func mayBeMiss(reply resp.Value) bool {
+	for item := range reply.All() {
+		if !mayBeMiss(item) {
+			return false
+		}
+	}
+	switch string(reply.Text()) {
+	case "", "0", "-1", "-2", "none":
+		return true
+	}
+	return reply.IsError()
 }
 
 func (r *read) tryOther(call *relay.Call, part int) {

@@ -6,12 +6,15 @@
 package sender
 
 import (
+	"bytes"
+
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/redis/tracking"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // Scratch is the memory that one worker's senders share.
@@ -20,6 +23,8 @@ type Scratch struct {
 	fanouts []*Fanout
 	plan    plan
 	reads   []*read
+	tries   []*try
+	lanes   map[uint16]lane // empty
 }
 
 // A Sender is one client's. It must not be copied.
@@ -34,7 +39,11 @@ type Sender struct {
 	// Each of these is nil or zero unless the client is using the feature.
 	tracker       *tracking.Tracker
 	plan          *plan
+	newest        *try            // of those in flight
+	lanes         map[uint16]lane // by slot
 	watched       *relay.Link
+	watchedAt     topology.Place
+	watchedKeys   map[string]struct{} // in a Cluster
 	watchIsBroken bool
 	isWaiting     bool
 	invalidations uint32
@@ -94,21 +103,43 @@ func (s *Sender) Mode() relay.Mode {
 }
 
 // LeaseAside takes a private link that is not the client's path. The caller must release it.
-func (s *Sender) LeaseAside(shard int) (*relay.Link, *relay.Failure) {
-	return s.Client.Worker().Lease(s.Client.Layout.Shards[shard], s.Mode(), shardlink.IgnorePushes{})
+func (s *Sender) LeaseAside(shard *topology.Shard) (*relay.Link, *relay.Failure) {
+	return s.Client.Worker().Lease(shard, s.Mode(), shardlink.IgnorePushes{})
 }
 
 // Emulates reports whether the pool has cross_shard: emulate.
 func (s *Sender) Emulates() bool { return s.Client.Layout.Config.CrossShard == config.Emulate }
 
+// A Dest is where a request goes, and what a Cluster needs to have known of it.
+type Dest struct {
+	topology.Place
+	// OnlyReads lets it be sent again if its reply is lost.
+	OnlyReads bool
+	// HasOneKey lets later requests for its slot follow at once.
+	HasOneKey bool
+}
+
+// At is the Dest of a request that may do anything.
+func At(place topology.Place) Dest { return Dest{Place: place} }
+
+// AtShard is that of one with no key.
+func AtShard(shard int) Dest { return At(topology.Place{Shard: shard}) }
+
 // Send queues a request on the client's path to a shard, or adds it to the transaction being
-// planned. The outcome goes to the receiver, possibly before Send returns.
-func (s *Sender) Send(shard int, wire []byte, to relay.Receiver, call *relay.Call, part int) {
+// planned. The outcome goes to the receiver, possibly before Send returns. One for a slot follows that
+// wherever the Cluster takes it.
+func (s *Sender) Send(dest Dest, wire []byte, to relay.Receiver, call *relay.Call, part int) {
 	if s.plan != nil {
-		s.plan.add(Planned{Shard: shard, DB: s.db, Wire: wire, To: to, Call: call, Part: part})
+		s.plan.add(Planned{Place: dest.Place, DB: s.db, Wire: wire, To: to, Call: call, Part: part})
 		return
 	}
-	link, failure := s.Link(shard)
+	if slot, ok := dest.Slot(); ok {
+		t := s.newTry(dest, slot, to, call, part)
+		t.keep(wire)
+		t.launch(dest.Shard)
+		return
+	}
+	link, failure := s.Link(dest.Shard)
 	if failure != nil {
 		to.Receive(call, part, failure.Reply, failure)
 		return
@@ -117,23 +148,74 @@ func (s *Sender) Send(shard int, wire []byte, to relay.Receiver, call *relay.Cal
 	link.Send(wire, to, call, part)
 }
 
-// SendScript is Send for a request that runs Lua. If load is not nil, the shard gets that script first.
-func (s *Sender) SendScript(shard int, wire []byte, load *scripts.Script, to relay.Receiver, call *relay.Call, part int) {
-	if s.plan != nil {
-		s.plan.add(Planned{Shard: shard, DB: s.db, Wire: wire, To: to, Call: call, Part: part, RunsLua: true, Load: load})
-		return
-	}
-	link, failure := s.Link(shard)
-	if failure != nil {
-		to.Receive(call, part, failure.Reply, failure)
-		return
-	}
-	load.LoadOn(link)
-	s.tracker.Announce(link)
-	sendScriptOn(link, wire, load, to, call, part)
+// An Approach is what a link must be told just before a request.
+type Approach struct {
+	tracker  *tracking.Tracker
+	isAsking bool
 }
 
-func sendScriptOn(link *relay.Link, wire []byte, load *scripts.Script, to relay.Receiver, call *relay.Call, part int) {
+var commandAsking = resp.Command("ASKING")
+
+// Prepare tells it. A node that refuses ASKING redirects the request again.
+func (a Approach) Prepare(link *relay.Link) {
+	if a.tracker.Announce(link); a.isAsking {
+		link.Verify(shardlink.IfRefused(commandAsking, func() {}))
+	}
+}
+
+// OnPath is the Approach on a link that Link has returned.
+func (s *Sender) OnPath() Approach { return Approach{tracker: s.tracker} }
+
+// A Carrier sends a request that takes more than one Link.Send, and gives the receiver one outcome.
+type Carrier func(link *relay.Link, how Approach, to relay.Receiver, call *relay.Call, part int)
+
+// Carry is Send by a Carrier, which for a slot may be called later, and more than once.
+func (s *Sender) Carry(dest Dest, carry Carrier, to relay.Receiver, call *relay.Call, part int) {
+	if slot, ok := dest.Slot(); ok {
+		t := s.newTry(dest, slot, to, call, part)
+		t.carry = carry
+		t.launch(dest.Shard)
+	} else if link, failure := s.Link(dest.Shard); failure != nil {
+		to.Receive(call, part, failure.Reply, failure)
+	} else {
+		carry(link, s.OnPath(), to, call, part)
+	}
+}
+
+// CarryAside is Carry over a shared link, whatever the client's path. The client must have settled.
+func (s *Sender) CarryAside(dest Dest, carry Carrier, to relay.Receiver, call *relay.Call) {
+	if slot, ok := dest.Slot(); ok {
+		t := s.newTry(dest, slot, to, call, 0)
+		if t.carry = carry; s.lanes != nil {
+			s.join(t)
+		}
+		t.sendLate()
+	} else if link, failure := s.Client.SharedLink(dest.Shard); failure != nil {
+		to.Receive(call, 0, failure.Reply, failure)
+	} else {
+		carry(link, Approach{}, to, call, 0)
+	}
+}
+
+// SendScript is Send for a request that runs Lua. If load is not nil, the shard gets that script first.
+func (s *Sender) SendScript(dest Dest, wire []byte, load *scripts.Script, to relay.Receiver, call *relay.Call, part int) {
+	if s.plan != nil {
+		s.plan.add(Planned{Place: dest.Place, DB: s.db, Wire: wire, To: to, Call: call, Part: part, RunsLua: true, Load: load})
+	} else if _, ok := dest.Slot(); ok {
+		kept := bytes.Clone(wire)
+		s.Carry(dest, func(link *relay.Link, how Approach, to relay.Receiver, call *relay.Call, part int) {
+			sendScriptOn(link, how, kept, load, to, call, part)
+		}, to, call, part)
+	} else if link, failure := s.Link(dest.Shard); failure != nil {
+		to.Receive(call, part, failure.Reply, failure)
+	} else {
+		sendScriptOn(link, s.OnPath(), wire, load, to, call, part)
+	}
+}
+
+func sendScriptOn(link *relay.Link, how Approach, wire []byte, load *scripts.Script, to relay.Receiver, call *relay.Call, part int) {
+	load.LoadOn(link)
+	how.Prepare(link)
 	link.Send(load.ByText(link, wire), to, call, part)
 	scripts.CheckReply(link)
 }

@@ -1,10 +1,12 @@
 package sender
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/ringproxy/ringproxy/internal/abilities"
 	"github.com/ringproxy/ringproxy/internal/relay"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // Shards are those with the indexes from First up to End.
@@ -27,17 +29,30 @@ func (s *Sender) ShardsOf(db int) Shards {
 	return s.AllShards()
 }
 
-// Locate returns the shard that has a key in the client's database.
-func (s *Sender) Locate(key []byte) int { return s.Client.Layout.Locate(s.db, key) }
+// Locate returns the place of a key in the client's database.
+func (s *Sender) Locate(key []byte) topology.Place { return s.Client.Layout.Place(s.db, key) }
+
+// ToRead is the Dest of a request that reads one key.
+func (s *Sender) ToRead(key []byte) Dest {
+	return Dest{Place: s.Locate(key), OnlyReads: true, HasOneKey: true}
+}
 
 // ShardOf returns the index of a link's shard.
 func (s *Sender) ShardOf(link *relay.Link) int {
 	return slices.Index(s.Client.Layout.Shards, link.Shard())
 }
 
-// NameBoth words two shards for an error.
-func (s *Sender) NameBoth(a, b int) string {
-	return "shards '" + s.Client.Layout.Shards[a].Name + "' and '" + s.Client.Layout.Shards[b].Name + "'"
+// NameBoth words two places for an error.
+func (s *Sender) NameBoth(a, b topology.Place) string {
+	first, hasSlot := a.Slot()
+	second, hasSlotToo := b.Slot()
+	switch {
+	case hasSlot && hasSlotToo:
+		return fmt.Sprintf("slots %d and %d of the Cluster", first, second)
+	case hasSlot || hasSlotToo:
+		return fmt.Sprintf("slot %d and on whole nodes of the Cluster", max(first, second))
+	}
+	return "shards '" + s.Client.Layout.Shards[a.Shard].Name + "' and '" + s.Client.Layout.Shards[b.Shard].Name + "'"
 }
 
 // CanReach answers the call if any of the shards is known to be down, so that a command for

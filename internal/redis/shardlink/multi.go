@@ -1,6 +1,7 @@
 package shardlink
 
 import (
+	"bytes"
 	"errors"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
@@ -26,7 +27,7 @@ const (
 
 // A Multi is MULTI, some commands and EXEC, queued on one link in one go. No other
 // client's request can come between them, so the link can be a shared one. Its
-// receiver gets only EXEC's outcome.
+// receiver gets only EXEC's outcome, or the Redirect that has kept it from running.
 type Multi struct {
 	link  *relay.Link
 	shard string
@@ -35,6 +36,7 @@ type Multi struct {
 	part  int
 
 	refusal   string // the first error to a command as it was queued
+	redirect  []byte // that error, if it is a Cluster's
 	unguarded bool   // MULTI itself was refused
 	isAlone   bool   // see SendAlone
 	own       []byte // the lone command's reply, if it ran unguarded
@@ -71,8 +73,18 @@ func (m *Multi) Receive(_ *relay.Call, part int, reply []byte, failure *relay.Fa
 			m.own = append(resp.AppendArray(nil, 1), reply...)
 		}
 		if refused && m.refusal == "" {
+			if IsRedirect(v) {
+				m.redirect = bytes.Clone(reply)
+			}
 			m.refusal, m.unguarded = v.String(), part == partMulti
 		}
+		return
+	}
+	if m.redirect == nil && refused && IsRedirect(v) { // which has ended the transaction
+		m.redirect = reply
+	}
+	if m.redirect != nil && !m.unguarded && (v.HasCode("EXECABORT") || IsRedirect(v)) {
+		m.to.Receive(m.call, m.part, m.redirect, nil)
 		return
 	}
 	if m.unguarded || refused && !v.HasCode("EXECABORT") {

@@ -49,9 +49,15 @@ func Fail(call *relay.Call, reason metrics.Reason, text string) {
 	call.Fail(reason, resp.AppendError(nil, text))
 }
 
-// FailUnexpected answers a call when a shard's reply cannot be read.
+// Unexpected is the failure of a request whose reply cannot be read.
+func Unexpected(shard string) *relay.Failure {
+	text := "SHARDLOST shard '" + shard + "' gave a reply of the wrong shape; the outcome is unknown"
+	return &relay.Failure{Reason: metrics.ShardLost, Shard: shard, Cause: "a reply of the wrong shape", Reply: resp.AppendError(nil, text)}
+}
+
+// FailUnexpected answers a call with that.
 func FailUnexpected(call *relay.Call, shard string) {
-	Fail(call, metrics.ShardLost, "SHARDLOST shard '"+shard+"' gave a reply of the wrong shape; the outcome is unknown")
+	call.Fail(metrics.ShardLost, Unexpected(shard).Reply)
 }
 
 // FailCrossShard answers a call whose keys do not share a shard.

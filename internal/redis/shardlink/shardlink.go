@@ -77,8 +77,11 @@ func Handshake(link *relay.Link, target topology.Target, permit *topology.Permit
 			return nil
 		}})
 	}
-	if ask := handshake.AskRole(shard, has); ask != nil && shard.Master != "" {
+	if ask := handshake.AskRole(shard, has); ask != nil && shard.IsDiscovered() {
 		steps = append(steps, relay.Step{Request: resp.Command(ask...), Check: func(reply []byte) error { return handshake.ReadRole(reply).Check(shard) }})
+	}
+	if shard.Cluster != nil && shard.IsReplica() {
+		steps = append(steps, MustSucceed("READONLY"))
 	}
 	return append(append(steps, Switch(0, mode)...), MustSucceed("PING"))
 }

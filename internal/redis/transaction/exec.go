@@ -13,6 +13,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // An execution is a transaction's EXEC.
@@ -28,7 +29,7 @@ type execution struct {
 	call    *relay.Call
 
 	isPlanning bool
-	byShard    [][]sender.Planned
+	byPlace    [][]sender.Planned
 	refusal    *relay.Outcome // of planning; nothing is sent
 	replies    [][]byte       // by command
 	waiting    int
@@ -77,29 +78,38 @@ func (e *execution) run(i int) {
 	}))
 }
 
-// place groups the requests by shard, and returns those shards. A request with no key
+// place groups the requests by place, and returns those places. A request with no key
 // follows the one before it, so a message is published after the write it is about.
-func (e *execution) place(planned []sender.Planned) (shards []int) {
-	previous := -1
-	if watched, ok := e.s.WatchedShard(); ok {
-		previous, shards, e.byShard = watched, []int{watched}, [][]sender.Planned{nil}
-	} else if first := slices.IndexFunc(planned, func(p sender.Planned) bool { return !p.IsKeyless }); first >= 0 {
-		previous = planned[first].Shard
+func (e *execution) place(planned []sender.Planned) (places []topology.Place) {
+	previous, watching := e.s.Watched()
+	index := map[topology.Place]int{}
+	if slot, ok := previous.Slot(); ok && watching != nil { // whose owner may be another by now
+		previous = e.s.Client.Layout.PlaceNumbered(slot)
+	}
+	switch first := slices.IndexFunc(planned, func(p sender.Planned) bool { return !p.IsKeyless }); {
+	case watching != nil:
+		places, e.byPlace, index[previous] = []topology.Place{previous}, [][]sender.Planned{nil}, 0
+		if guard := e.s.WatchGuard(); guard != nil {
+			e.byPlace[0] = []sender.Planned{{Wire: guard}}
+		}
+	case len(planned) > 0:
+		previous = planned[max(first, 0)].Place
 	}
 	for _, p := range planned {
-		if !p.IsKeyless || previous < 0 {
-			previous = p.Shard
+		if !p.IsKeyless {
+			previous = p.Place
 		}
-		i := slices.Index(shards, previous)
-		if i < 0 {
-			i, shards, e.byShard = len(shards), append(shards, previous), append(e.byShard, nil)
+		i, ok := index[previous]
+		if !ok {
+			i, places, e.byPlace = len(places), append(places, previous), append(e.byPlace, nil)
+			index[previous] = i
 		}
-		e.byShard[i] = append(e.byShard[i], p)
+		e.byPlace[i] = append(e.byPlace[i], p)
 	}
-	for i := 0; e.selects && i < len(shards); i++ {
-		e.byShard[i] = withSelects(e.byShard[i], e.s.DB())
+	for i := 0; e.selects && i < len(places); i++ {
+		e.byPlace[i] = withSelects(e.byPlace[i], e.s.DB())
 	}
-	return shards
+	return places
 }
 
 // withSelects puts each request in its database, and leaves the link in its own. The SELECTs that
@@ -119,51 +129,75 @@ func withSelects(planned []sender.Planned, linkDB int) (out []sender.Planned) {
 	return out
 }
 
-func (e *execution) send(shards []int) {
-	if _, watches := e.s.WatchedShard(); len(shards) > 1 && (watches || !e.s.Emulates()) {
-		shardlink.FailCrossShard(e.call, "the transaction's keys live on "+e.s.NameBoth(shards[0], shards[1]))
-		return
+// canSend answers the call if the transaction must not run at these places.
+func (e *execution) canSend(places []topology.Place) bool {
+	hasSlot := func(p topology.Place) bool { _, ok := p.Slot(); return ok }
+	_, watching := e.s.Watched()
+	for _, place := range places {
+		// Nothing could keep a command for whole nodes in its order among those for slots.
+		if place != places[0] && (watching != nil || !e.s.Emulates() || hasSlot(place) != hasSlot(places[0])) {
+			shardlink.FailCrossShard(e.call, "the transaction's keys live on "+e.s.NameBoth(places[0], place))
+			return false
+		}
 	}
-	links := make([]*relay.Link, len(shards))
-	for i, shard := range shards {
-		if refusal := e.s.Refusal(sender.OneShard(shard), abilities.Multi); refusal != "" {
+	for _, place := range places {
+		shard := sender.OneShard(place.Shard)
+		if refusal := e.s.Refusal(shard, abilities.Multi); refusal != "" {
 			// The shard would run the commands one by one.
 			shardlink.Fail(e.call, metrics.ShardError, shardlink.AbortedBecause+refusal)
-			return
+			return false
 		}
-		if refusal := e.s.Refusal(sender.OneShard(shard), abilities.Exec); refusal != "" {
+		if refusal := e.s.Refusal(shard, abilities.Exec); refusal != "" {
 			shardlink.Fail(e.call, metrics.ShardError, refusal)
-			return
+			return false
 		}
-		var failure *relay.Failure
-		if links[i], failure = e.s.Link(shard); failure != nil {
-			e.call.Fail(failure.Reason, failure.Reply)
-			return
+		if !hasSlot(place) && !e.s.CanReach(shard, e.call) {
+			return false
 		}
+	}
+	return true
+}
+
+func (e *execution) send(places []topology.Place) {
+	if !e.canSend(places) {
+		return
 	}
 	if slices.ContainsFunc(e.queued, func(r command.Request) bool { return r.Command.InTx == command.AfterExec }) {
 		e.call.Exclusive()
 	}
 	f := e.s.FanOut(e.call, e.distribute)
 	f.Writes = true
-	for i, link := range links {
-		e.sendOn(link, e.byShard[i], f)
+	for i, place := range places {
+		carry, part := carrierOf(e.byPlace[i]), f.AddPart(place.Shard)
+		_, watching := e.s.Watched()
+		if watching == nil {
+			e.s.Carry(sender.At(place), carry, f, f.Call, part)
+			continue
+		}
+		carry(watching, e.s.OnPath(), shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
+			if failure == nil && e.s.IsSetBack(watching.Shard(), reply, nil) { // no other node has watched the keys
+				reply = e.s.Version().AppendNullArray(nil)
+			}
+			f.Receive(f.Call, part, reply, failure)
+		}), f.Call, part)
 	}
 	f.Done()
 }
 
-func (e *execution) sendOn(link *relay.Link, planned []sender.Planned, f *sender.Fanout) {
-	for _, p := range planned {
-		p.Load.LoadOn(link)
-	}
-	e.s.Tracker().Announce(link)
-	multi := shardlink.OpenMulti(link, f, f.Call, f.AddPart(e.s.ShardOf(link)))
-	for _, p := range planned {
-		multi.Add(p.Load.ByText(link, p.Wire))
-	}
-	multi.Exec()
-	if slices.ContainsFunc(planned, func(p sender.Planned) bool { return p.RunsLua }) {
-		scripts.CheckReply(link)
+func carrierOf(planned []sender.Planned) sender.Carrier {
+	return func(link *relay.Link, how sender.Approach, to relay.Receiver, call *relay.Call, part int) {
+		for _, p := range planned {
+			p.Load.LoadOn(link)
+		}
+		how.Prepare(link)
+		multi := shardlink.OpenMulti(link, to, call, part)
+		for _, p := range planned {
+			multi.Add(p.Load.ByText(link, p.Wire))
+		}
+		multi.Exec()
+		if slices.ContainsFunc(planned, func(p sender.Planned) bool { return p.RunsLua }) {
+			scripts.CheckReply(link)
+		}
 	}
 }
 
@@ -174,14 +208,14 @@ func (e *execution) distribute(f *sender.Fanout) {
 			e.call.Finish(part.Reply)
 			return
 		}
-		if n, _ := part.Reply.Items(); n != len(e.byShard[i]) {
+		if n, _ := part.Reply.Items(); n != len(e.byPlace[i]) {
 			f.FailUnexpected(i)
 			return
 		}
 	}
 	for i, part := range f.Parts {
 		_, rest := part.Reply.Items()
-		for _, p := range e.byShard[i] {
+		for _, p := range e.byPlace[i] {
 			var element resp.Value
 			if element, rest = resp.Next(rest); p.To != nil {
 				p.To.Receive(p.Call, p.Part, element, nil)
