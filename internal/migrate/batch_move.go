@@ -3,6 +3,7 @@ package migrate
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/pause"
@@ -29,6 +30,7 @@ type carrier struct {
 	permit *topology.Permit // nil outside a fleet
 	// used is nil in a trial, which is no part of a migration.
 	used *usedKeys
+	huge *atomic.Pointer[hugeKey] // its source's
 
 	runs     map[*topology.Shard]string // of the servers that it is connected to
 	unlocked time.Time
@@ -45,6 +47,9 @@ type move struct {
 
 	lock     Lock // on the target
 	bytes    int64
+	way      Way
+	ready    *hugeKey      // if it goes inPieces
+	sent     []string      // the copies that it has staged, if it goes Direct
 	carried  int           // the keys that the source had
 	busy     time.Duration // what reading and writing took, beyond the round trips
 	mayWrite bool          // the target's lock may be held
@@ -79,11 +84,11 @@ func (c *carrier) attempt(ctx context.Context, work func(context.Context) error)
 	for {
 		wasIdle := len(c.runs) > 0
 		err := work(ctx)
-		if err == nil {
-			return nil
+		if err == nil || errors.Is(err, errHuge) {
+			return err
 		}
 		clear(c.runs)
-		if !wasIdle || timedOut(err) || errors.Is(err, ErrRefused) {
+		if !wasIdle || timedOut(err) || errors.Is(err, ErrRefused) || errors.Is(err, errNotDirect) {
 			return err
 		}
 	}
@@ -92,10 +97,12 @@ func (c *carrier) attempt(ctx context.Context, work func(context.Context) error)
 // carry moves as many of the keys, from the first on, as fit in a batch. The move that it
 // returns says which those were, also if it has failed.
 func (c *carrier) carry(ctx context.Context, from, to *topology.Shard, db int, keys []string, timeouts int) (m *move, err error) {
-	err = c.attempt(ctx, func(ctx context.Context) error {
-		m = &move{carrier: c, from: from, to: to, db: db, keys: keys, timeouts: timeouts}
-		return m.run(ctx)
-	})
+	for isNewWay := true; isNewWay; isNewWay = m.fallBack(err) {
+		err = c.attempt(ctx, func(ctx context.Context) error {
+			m = &move{carrier: c, from: from, to: to, db: db, keys: keys, timeouts: timeouts}
+			return m.run(ctx)
+		})
+	}
 	return m, err
 }
 
@@ -121,6 +128,11 @@ func (m *move) run(parent context.Context) error {
 		return shardError(m.from, err)
 	}
 	m.lock.TTL += timeFor(m.bytes)
+	if m.chooseWay(); len(m.keys) == 1 && m.isHuge(m.bytes) {
+		if err := m.takeUpHuge(ctx); err != nil {
+			return err
+		}
+	}
 	m.lock.TTL <<= min(m.timeouts, maxDoublings)
 	ctx, cancel = context.WithTimeout(parent, m.lock.TTL)
 	defer cancel()
@@ -133,7 +145,7 @@ func (m *move) atSource() Lock { return Lock{sourceLock, m.lock.Token, m.lock.TT
 func (m *move) fit(ctx context.Context) error {
 	sizes, err := m.store.Sizes(ctx, m.from, m.db, m.keys)
 	for i, size := range sizes {
-		if i > 0 && m.bytes+size > batchBytes {
+		if i > 0 && (m.bytes+size > batchBytes || m.isHuge(size) || m.isHuge(sizes[0])) {
 			m.keys = m.keys[:i]
 			break
 		}
@@ -161,7 +173,7 @@ func (m *move) transfer(ctx context.Context) error {
 	}
 	roundTrips := time.Since(began)
 	m.underWay = true
-	copies, err := m.store.Read(ctx, m.from, m.db, m.keys)
+	copies, err := m.read(ctx)
 	if err != nil {
 		return shardError(m.from, err)
 	}
@@ -196,4 +208,5 @@ func (m *move) unlock(ctx context.Context) {
 	if m.mayWrite && m.store.Unlock(ctx, m.to, m.lock.Token, m.lock.Name) != nil || m.store.Unlock(ctx, m.from, m.lock.Token, sourceLock) != nil {
 		clear(m.runs)
 	}
+	m.unstage(ctx, m.to, m.sent)
 }

@@ -3,6 +3,7 @@ package migrate
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -47,6 +48,8 @@ type checks struct {
 	layout *topology.Layout
 	store  Store
 	until  time.Time // when the scan is cut short, if ever
+
+	warnings []string
 }
 
 // CheckPlan tries all that a layout's migration and its rollback will need, and finds what
@@ -64,7 +67,7 @@ func (k *Keeper) CheckPlan(parent context.Context, layout *topology.Layout, sett
 		return nil, err
 	}
 	begun, undoes := Traces(layout.Plan(), k.Record(), seen)
-	survey := &Survey{History: new(History), past: c.Past, rollback: c.Past == Undoing || c.Past == Unknown && undoes}
+	survey := &Survey{History: new(History), Pairs: layout.Pairs(), past: c.Past, rollback: c.Past == Undoing || c.Past == Unknown && undoes}
 	survey.Generation = cmp.Or(c.Generation, k.Record().Generation+1)
 	survey.HasBegun = survey.rollback || c.Past == InUse || c.Past == Unknown && begun
 	if !survey.rollback {
@@ -72,8 +75,8 @@ func (k *Keeper) CheckPlan(parent context.Context, layout *topology.Layout, sett
 			return nil, err
 		}
 	}
-	var err error
-	if survey.Warnings, err = c.tryMoves(ctx, survey.HasBegun); err != nil {
+	err := c.tryMoves(ctx, survey.Pairs, survey.HasBegun)
+	if survey.Warnings = c.warnings; err != nil {
 		return nil, err
 	}
 	if err = c.checkKeys(parent, survey); err == nil && !survey.HasBegun {
@@ -134,7 +137,10 @@ func (c *checks) checkServers(ctx context.Context) error {
 		if byIdentity[identity] = shard; c.keeper.fleet == "" {
 			continue
 		}
-		if err := c.store.Disconnect(ctx, shard, func(string) bool { return false }); err != nil {
+		if err := c.store.Disconnect(ctx, shard, func(string) bool { return false }); errors.Is(err, ErrLacking) {
+			c.warnings = append(c.warnings, "shard "+shard.Name+" has no CLIENT KILL, so a proxy that is frozen when the migration starts could still write there; "+
+				"see Managed servers in docs/resharding.md")
+		} else if err != nil {
 			return fmt.Errorf("a fleet must be able to close a silent proxy's connections: %w", shardError(shard, err))
 		}
 	}
@@ -167,7 +173,7 @@ func checkPools(ctx context.Context, store Store, layout *topology.Layout, byIde
 		for i := 0; other.Config.Protocol == layout.Config.Protocol && i < len(other.Shards); i++ {
 			theirs := other.Shards[i]
 			shared := byIdentity[identify(ctx, store, theirs)]
-			if at := slices.IndexFunc(layout.Shards, func(s *topology.Shard) bool { return s.Master == "" && s.String() == theirs.String() }); at >= 0 {
+			if at := slices.IndexFunc(layout.Shards, func(s *topology.Shard) bool { return !s.IsDiscovered() && s.String() == theirs.String() }); at >= 0 {
 				shared = layout.Shards[at]
 			}
 			if shared != nil {

@@ -21,6 +21,8 @@ const convincing = 20
 type Survey struct {
 	// Warnings are about what does not stand in its way.
 	Warnings []string
+	// Pairs are the shards that will exchange keys.
+	Pairs [][2]*topology.Shard
 	// History is for its first Mover, and must be closed if there is none.
 	History *History
 	// HasBegun says that keys may have moved by the plan already, or by its reverse.

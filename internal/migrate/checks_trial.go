@@ -7,46 +7,68 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // tryMoves takes a key of its own there and back between each pair of shards that will exchange
-// keys, and through each database in use on each of them. A way back that fails is only a
-// warning: a newer Redis can read an older one's dumps, but not the reverse.
-func (c *checks) tryMoves(ctx context.Context, resumes bool) (warnings []string, err error) {
+// keys, and through each database in use on each of them. That finds each pair's way. A way back that fails is only
+// a warning.
+func (c *checks) tryMoves(ctx context.Context, pairs [][2]*topology.Shard, resumes bool) error {
 	inUse := map[int]int64{c.layout.Config.DB: 0}
 	for _, shard := range c.layout.Sources() {
 		databases, err := c.store.Databases(ctx, shard)
 		if err != nil {
-			return nil, shardError(shard, err)
+			return shardError(shard, err)
 		}
 		maps.Copy(inUse, databases)
 	}
 	databases, tried := slices.Sorted(maps.Keys(inUse)), map[*topology.Shard]bool{}
 	trial := &carrier{store: c.store, keeper: c.keeper, layout: c.layout}
-	for _, pair := range c.layout.Pairs() {
+	for _, pair := range pairs {
 		from, to := pair[0], pair[1]
 		some := databases
 		if tried[from] && tried[to] {
 			some = databases[:1]
 		}
 		tried[from], tried[to] = true, true
+		_, hasWays := c.store.(Staging)
+		if hasWays {
+			c.keeper.ways.set(from, to, Direct)
+			c.keeper.ways.set(to, from, Direct)
+		}
 		var noWayBack error
 		for _, db := range some {
 			there, back := trial.roundTrip(ctx, from, to, db)
-			if there != nil && (!resumes || !errors.Is(there, ErrFull)) {
-				return nil, fmt.Errorf("shard %s cannot move keys to shard %s in database %d: %w", from.Name, to.Name, db, there)
+			if there != nil && (!resumes || !errors.Is(there, ErrFull)) && c.isInUse(ctx, db) {
+				return fmt.Errorf("shard %s cannot move keys to shard %s in database %d: %w", from.Name, to.Name, db, there)
 			}
 			if noWayBack == nil {
 				noWayBack = back
 			}
 		}
+		if hasWays {
+			c.keeper.log.Info("a pair of shards has a way to move keys", "from", from.Name, "to", to.Name, "by", c.keeper.ways.between(from, to))
+		}
 		if noWayBack != nil {
-			warnings = append(warnings, fmt.Sprintf("a rollback would fail, since shard %s cannot move keys back to shard %s: %v", to.Name, from.Name, noWayBack))
+			c.warnings = append(c.warnings, fmt.Sprintf("a rollback would fail, since shard %s cannot move keys back to shard %s: %v", to.Name, from.Name, noWayBack))
 		}
 	}
-	return warnings, nil
+	return nil
+}
+
+// isInUse reports false for a database that is known to hold only the proxy's own keys.
+func (c *checks) isInUse(ctx context.Context, db int) bool {
+	return db == c.layout.Config.DB || slices.ContainsFunc(c.layout.Sources(), func(shard *topology.Shard) bool {
+		databases, err := c.store.Databases(ctx, shard)
+		return err != nil || databases[db] > 0 && c.store.Scan(ctx, shard, db, "", func(names []string) error {
+			if slices.ContainsFunc(names, func(name string) bool { return !strings.HasPrefix(name, OwnKeyPrefix) }) {
+				return errEnough
+			}
+			return nil
+		}) != nil
+	})
 }
 
 func (c *carrier) roundTrip(ctx context.Context, from, to *topology.Shard, db int) (there, back error) {

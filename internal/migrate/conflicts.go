@@ -32,8 +32,8 @@ func conflictName(key topology.Key, content []byte) string {
 }
 
 // displacedName is for a copy that is renamed where it is, and must not find its name taken.
-func displacedName(key topology.Key, displaced *Copy) string {
-	sum := sha256.Sum256(displaced.Data)
+func displacedName(key topology.Key, content []byte) string {
+	sum := sha256.Sum256(content)
 	return conflictName(key, strconv.AppendInt(sum[:], time.Now().UnixNano(), 10))
 }
 
@@ -100,33 +100,25 @@ func (k *Keeper) Restore(ctx context.Context, store Store, layout *topology.Layo
 		if err != nil {
 			return err
 		}
-		kept, err := store.Read(ctx, c.Shard, LastDB, []string{c.StoredName()})
-		if err != nil || kept[0] == nil {
-			return cmp.Or(err, errors.New("it has gone"))
-		}
-		write := Write{Key: c.Key, Copy: kept[0], KeepAs: displacedName(c.Key, kept[0])}
-		if _, err := store.Write(ctx, c.Shard, lock, []Write{write}); err != nil {
+		write := Write{Key: c.Key, Copy: &Copy{Staged: c.StoredName(), TTL: KeepTTL}, KeepAs: displacedName(c.Key, []byte(c.ID))}
+		if _, err := store.Write(ctx, c.Shard, lock, []Write{write}); errors.Is(err, ErrUnstaged) {
+			return errors.New("it has gone")
+		} else if err != nil {
 			return err
 		}
 		sizes, err := store.Sizes(ctx, c.Shard, LastDB, []string{write.KeepAs})
 		if err != nil {
 			return err
 		}
-		if displaced, err = sizes[0] > 0, k.replicate(ctx, store, c.Shard, server.Run, lock.TTL/2); err != nil {
-			return err
-		}
-		return store.Delete(ctx, c.Shard, lock, LastDB, []string{c.StoredName()})
+		displaced = sizes[0] > 0
+		return k.replicate(ctx, store, c.Shard, server.Run, lock.TTL/2)
 	})
 	return displaced, err
 }
 
 // locked keeps moves away from a conflict's shard.
 func locked(ctx context.Context, store Store, layout *topology.Layout, c Conflict, work func(Lock) error) error {
-	sizes, err := store.Sizes(ctx, c.Shard, LastDB, []string{c.StoredName()})
-	if err != nil {
-		return shardError(c.Shard, err)
-	}
-	lock := Lock{sourceLock, newToken("conflict", nil), 2 * (lockTime(layout) + timeFor(sizes[0]))}
+	lock := Lock{sourceLock, newToken("conflict", nil), 2 * lockTime(layout)}
 	ctx, cancel := context.WithTimeout(ctx, lock.TTL)
 	defer cancel()
 	if err := awaitLock(ctx, store, c.Shard, lock); err != nil {

@@ -165,6 +165,7 @@ func (m *Mover) Run(ctx context.Context) {
 		working.Go(func() { s.check(ctx) })
 		working.Go(func() { s.list(ctx) })
 		working.Go(func() { s.carry(ctx) })
+		working.Go(func() { s.stage(ctx) })
 	}
 	for ; ctx.Err() == nil; m.wake.Wait(ctx, overduePoll) {
 		for _, w := range m.take() {

@@ -19,6 +19,7 @@ type Keeper struct {
 	fleet    string
 	newStore func() Store
 	log      *slog.Logger
+	ways     ways
 
 	mu       sync.Mutex
 	record   Record

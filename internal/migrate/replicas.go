@@ -9,7 +9,7 @@ import (
 )
 
 // replicaGrace is how long a replica that has left its master is still waited for, where no
-// Sentinel can say whether it is dead or is being promoted.
+// Sentinel or Cluster can say whether it is dead or is being promoted.
 const replicaGrace = 30 * time.Second
 
 // A replicaCount is the most replicas that one run of a shard has had of late.
@@ -41,7 +41,7 @@ func (k *Keeper) replicate(ctx context.Context, store Store, shard *topology.Sha
 		return errServerChanged
 	}
 	want := max(server.Replicas, int(shard.Standbys.Load()))
-	if shard.Master == "" {
+	if !shard.IsDiscovered() {
 		k.mu.Lock()
 		want = max(want, k.replicas[shard.Name].most)
 		k.mu.Unlock()

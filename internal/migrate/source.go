@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/pause"
@@ -24,19 +25,20 @@ const (
 	idle = time.Hour
 )
 
-// A source is a shard that keys are leaving. Three goroutines work for it: check finds out
-// whether clients' keys are still there, list finds the keys of groups, and carry moves them.
-// So a key that has moved never waits for one that has not.
+// A source is a shard that keys are leaving. Four goroutines work for it: check finds out
+// whether clients' keys are still there, list finds the keys of groups, carry moves them, and
+// stage prepares the huge ones. So a key that has moved never waits for one that has not.
 type source struct {
 	*Mover
 	shard *topology.Shard
 	index *index
 	stuck stuckKeys
+	huge  atomic.Pointer[hugeKey]
 	// caughtUp closes hasCaughtUp.
 	caughtUp    func()
 	hasCaughtUp chan struct{}
 
-	toCheck, toList queue
+	toCheck, toList, toStage queue
 	// carry takes all the jobs that clients wait for, and then one batch of a large group or,
 	// if there is none, of the sweep.
 	urgent, large, swept queue
@@ -50,7 +52,7 @@ type source struct {
 
 func (m *Mover) newSource(shard *topology.Shard) *source {
 	s := &source{Mover: m, shard: shard, index: m.history.indexOf(shard), batchKeys: maxBatchKeys / 8, timeouts: map[topology.Key]int{}}
-	s.toCheck.wake, s.toList.wake, s.urgent.wake = pause.NewSignal(), pause.NewSignal(), pause.NewSignal()
+	s.toCheck.wake, s.toList.wake, s.toStage.wake, s.urgent.wake = pause.NewSignal(), pause.NewSignal(), pause.NewSignal(), pause.NewSignal()
 	s.hasCaughtUp = make(chan struct{})
 	s.caughtUp = sync.OnceFunc(func() { close(s.hasCaughtUp) })
 	s.large.wake, s.swept.wake = s.urgent.wake, s.urgent.wake
@@ -58,7 +60,7 @@ func (m *Mover) newSource(shard *topology.Shard) *source {
 }
 
 func (s *source) newCarrier() *carrier {
-	return &carrier{store: s.keeper.newStore(), keeper: s.keeper, layout: s.layout, permit: s.permit, used: &s.history.used}
+	return &carrier{store: s.keeper.newStore(), keeper: s.keeper, layout: s.layout, permit: s.permit, used: &s.history.used, huge: &s.huge}
 }
 
 func (s *source) check(ctx context.Context) {
@@ -178,7 +180,10 @@ func (s *source) carryAll(ctx context.Context, c *carrier, jobs []*job) {
 	for _, j := range jobs {
 		var err error
 		for i := 0; len(failed) > 0 && err == nil && i < len(j.keys); i++ {
-			err = failed[j.keys[i]]
+			if err = failed[j.keys[i]]; errors.Is(err, errHuge) {
+				s.handOver(j, j.keys[i])
+				err = nil
+			}
 		}
 		j.done(err)
 	}
@@ -189,7 +194,9 @@ func (s *source) carrySome(ctx context.Context, c *carrier, j *job, q *queue) {
 	head := j.keys[:min(len(j.keys), maxBatchKeys)]
 	legs := s.legs(head)
 	n, err := s.carryBatch(ctx, c, legs[0])
-	if err != nil && (n == 0 || !j.goesOn) {
+	if errors.Is(err, errHuge) {
+		s.handOver(j, topology.Key{DB: legs[0].db, Name: legs[0].keys[0]})
+	} else if err != nil && (n == 0 || !j.goesOn) {
 		j.done(err)
 		return
 	}
@@ -230,6 +237,8 @@ func (s *source) carryBatch(ctx context.Context, c *carrier, l leg) (n int, err 
 			s.keeper.Moved.Add(int64(m.carried))
 			s.stuck.clear(l.db, m.keys)
 			return len(m.keys), nil
+		case errors.Is(err, errHuge):
+			return 1, err
 		case len(m.keys) == 1 && (errors.Is(err, ErrRefused) || wasTooSlow && timeouts > 0 || m.bytes > batchBytes && !errors.Is(err, topology.ErrUnsure)):
 			return 1, s.noteStuck(topology.Key{DB: l.db, Name: keys[0]}, err, time.Since(began))
 		case !errors.Is(err, ErrRefused):

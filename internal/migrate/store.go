@@ -23,6 +23,12 @@ var (
 	ErrFull = errors.New("it is full")
 	// ErrRefused is an error reply that may be about just one of the users' keys.
 	ErrRefused = errors.New("it refused")
+	// ErrLacking says that a server has no such command. It is ErrRefused too.
+	ErrLacking = fmt.Errorf("%w", ErrRefused)
+	// ErrUnreadable is a shard's refusal of another's dump. It is ErrRefused too.
+	ErrUnreadable = fmt.Errorf("%w", ErrRefused)
+	// ErrUnstaged says that a write's staged copy is not there.
+	ErrUnstaged = errors.New("the copy that was staged on it has gone")
 	// ErrLockLost says that nothing was done, since the lock had expired or been taken.
 	ErrLockLost = errors.New("the move outlasted its lock")
 )
@@ -35,7 +41,8 @@ func Refused(command, reply string) error {
 // A Store is one protocol's way of working on shards. One goroutine uses it at a time.
 //
 // It keeps one connection to each shard and repeats nothing. So a run of calls in which none
-// fails has reached one process, the one that Inspect has described.
+// fails has reached one process, the one that Inspect has described. A Cluster is one shard to its
+// callers, and one process for as long as it has the same masters.
 type Store interface {
 	Servers
 	Keys
@@ -74,8 +81,8 @@ type Keys interface {
 	Sizes(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]int64, error)
 	// Read gives nil for a key that is missing.
 	Read(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]*Copy, error)
-	// Same reports whether a key, of which each shard has given a copy, holds the same on both.
-	Same(ctx context.Context, shards [2]*topology.Shard, key topology.Key, copies [2]*Copy) (bool, error)
+	// Digest is Read whose Data is short, and equal on any two shards only if the keys hold the same.
+	Digest(ctx context.Context, shard *topology.Shard, key topology.Key) (*Copy, error)
 	// Write reports which of the writes did nothing since their keys existed.
 	Write(ctx context.Context, shard *topology.Shard, lock Lock, writes []Write) (existed []bool, err error)
 	// Replicate counts the replicas that have all of this Store's writes. It waits until
@@ -91,6 +98,22 @@ type Locks interface {
 	Lock(ctx context.Context, shard *topology.Shard, lock Lock, when When) (bool, error)
 	// Unlock removes those of the named locks whose tokens start with prefix.
 	Unlock(ctx context.Context, shard *topology.Shard, prefix string, names ...string) error
+}
+
+// Staging is what a Store also has if it has more ways than one. A staged copy is a key in LastDB
+// that no client can see, and that expires unless a Write gives it its real name. So it needs no lock.
+type Staging interface {
+	// Lifetimes is Read with no Data.
+	Lifetimes(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]*Copy, error)
+	// ReadByType is Read whose copies any server can take.
+	ReadByType(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]*Copy, error)
+	// Send has one shard stage copies of its keys on another, under the names given.
+	Send(ctx context.Context, from, to *topology.Shard, db int, keys, staged []string) error
+	// ReadPiece starts at an empty cursor, and returns one with the last piece. A missing key has no piece.
+	ReadPiece(ctx context.Context, shard *topology.Shard, key topology.Key, cursor string) (piece []byte, next string, err error)
+	// WritePiece adds to a staged copy. Unless the piece is the first, that must still be there.
+	WritePiece(ctx context.Context, shard *topology.Shard, staged string, piece []byte, isFirst bool) error
+	Unstage(ctx context.Context, shard *topology.Shard, staged []string) error
 }
 
 // Scripting is what a Store also has if its servers run scripts.
@@ -142,7 +165,14 @@ type Copy struct {
 	TTL int64
 	// Attributes are whatever else the Store needs in order to write it again.
 	Attributes []string
+	// IsByType says that Data is from ReadByType.
+	IsByType bool
+	// Staged, if it is set, is the key in the target's LastDB that has the data.
+	Staged string
 }
+
+// KeepTTL is the TTL of a staged copy that has the right one already.
+const KeepTTL = -1
 
 // A Write adds a key, unless it exists.
 type Write struct {

@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"bytes"
 	"context"
 	"slices"
 	"time"
@@ -67,7 +68,10 @@ func (m *move) sift(ctx context.Context, record Record, writes []Write) ([]Write
 	for i, w := range writes {
 		switch {
 		case sizes[i] == 0 && (allHadLeft || m.used.has(w.Key)):
-			needed = append(needed, aside(w))
+			if w, err = m.aside(ctx, w); err != nil {
+				return nil, err
+			}
+			needed = append(needed, w)
 		case sizes[i] == 0 || !isOlder:
 			needed = append(needed, w)
 		}
@@ -77,19 +81,18 @@ func (m *move) sift(ctx context.Context, record Record, writes []Write) ([]Write
 
 // resolve deals with a key that both shards have, where the record does not say whose is newer.
 func (m *move) resolve(ctx context.Context, record Record, w Write) error {
-	found, err := m.store.Read(ctx, m.to, w.DB, []string{w.Name})
+	theirs, err := m.digest(ctx, m.to, w.Key)
 	if err != nil {
 		return err
 	}
-	theirs := found[0]
-	if theirs == nil {
-		return errServerChanged // it has just expired, so the next attempt finds room
+	ours, err := m.digest(ctx, m.from, w.Key)
+	if err != nil {
+		return err
 	}
 	// A lifetime grows by its time in flight.
-	if (w.TTL == 0) == (theirs.TTL == 0) && max(w.TTL-theirs.TTL, theirs.TTL-w.TTL) <= (m.lock.TTL+time.Second).Milliseconds() {
-		if same, err := m.store.Same(ctx, [2]*topology.Shard{m.from, m.to}, w.Key, [2]*Copy{w.Copy, theirs}); same || err != nil {
-			return err
-		}
+	if (ours.TTL == 0) == (theirs.TTL == 0) && max(ours.TTL-theirs.TTL, theirs.TTL-ours.TTL) <= (m.lock.TTL+time.Second).Milliseconds() &&
+		bytes.Equal(ours.Data, theirs.Data) {
+		return nil
 	}
 	if m.store.IsCache() {
 		if record.Bypassed == record.To {
@@ -100,9 +103,9 @@ func (m *move) resolve(ctx context.Context, record Record, w Write) error {
 	}
 	key, loser := w.Key, m.from
 	if record.favoursSource(m.from) && !m.used.has(key) {
-		w.KeepAs, loser = displacedName(key, theirs), m.to
+		w.KeepAs, loser = displacedName(key, theirs.Data), m.to
 	} else {
-		w = aside(w)
+		w.Key = topology.Key{DB: LastDB, Name: conflictName(key, ours.Data)}
 	}
 	existed, err := m.store.Write(ctx, m.to, m.lock, []Write{w})
 	if err == nil && !slices.Contains(existed, true) {
@@ -111,9 +114,22 @@ func (m *move) resolve(ctx context.Context, record Record, w Write) error {
 	return err
 }
 
+// digest fails for a key that has just expired, so that the next attempt finds one copy or none.
+func (m *move) digest(ctx context.Context, shard *topology.Shard, key topology.Key) (*Copy, error) {
+	found, err := m.store.Digest(ctx, shard, key)
+	if err == nil && found == nil {
+		err = errServerChanged
+	}
+	return found, err
+}
+
 // aside is the same write under a conflict's name.
-func aside(w Write) Write {
-	return Write{Key: topology.Key{DB: LastDB, Name: conflictName(w.Key, w.Data)}, Copy: w.Copy}
+func (m *move) aside(ctx context.Context, w Write) (Write, error) {
+	ours, err := m.digest(ctx, m.from, w.Key)
+	if err != nil {
+		return w, err
+	}
+	return Write{Key: topology.Key{DB: LastDB, Name: conflictName(w.Key, ours.Data)}, Copy: w.Copy}, nil
 }
 
 func (m *move) report(key topology.Key, message string, loser *topology.Shard) {

@@ -74,10 +74,14 @@ func (w *ways) set(from, to *topology.Shard, way Way) {
 	w.known[[2]string{from.Name, to.Name}] = way
 }
 
-// list gives those of a layout's pairs, in order.
-func (w *ways) list(layout *topology.Layout) (list []PairsWay) {
-	for _, pair := range layout.Pairs() {
-		list = append(list, PairsWay{pair[0].Name, pair[1].Name, w.between(pair[0], pair[1])})
+// Ways gives those of the pairs that have been tried, in order.
+func (k *Keeper) Ways(pairs [][2]*topology.Shard) (list []PairsWay) {
+	k.ways.mu.Lock()
+	defer k.ways.mu.Unlock()
+	for _, pair := range pairs {
+		if way := k.ways.known[[2]string{pair[0].Name, pair[1].Name}]; way != "" {
+			list = append(list, PairsWay{pair[0].Name, pair[1].Name, way})
+		}
 	}
 	slices.SortFunc(list, func(a, b PairsWay) int { return cmp.Or(cmp.Compare(a.From, b.From), cmp.Compare(a.To, b.To)) })
 	return list

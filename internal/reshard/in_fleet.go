@@ -2,6 +2,7 @@ package reshard
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -104,7 +105,7 @@ func (h host) ShutOut(ctx context.Context, pick func(string) bool) error {
 	store := h.newStore()
 	defer store.Close()
 	for _, shard := range h.Base().Shards {
-		if err := store.Disconnect(ctx, shard, pick); err != nil {
+		if err := store.Disconnect(ctx, shard, pick); err != nil && !errors.Is(err, migrate.ErrLacking) { // of which the checks have warned
 			return fmt.Errorf("shard %s: %s", shard.Name, topology.Cause(err))
 		}
 	}

@@ -36,7 +36,7 @@ func (p *Pool) migration(isUnsure bool) *export.Migration {
 		m.Progress = migrate.Progress{Problem: m.Problem}
 	}
 	if checked := p.checked.Load(); checked != nil && checked.plan == plan {
-		m.Warnings = slices.Clone(checked.survey.Warnings)
+		m.Warnings, m.Ways = slices.Clone(checked.survey.Warnings), p.keeper.Ways(checked.survey.Pairs)
 	}
 	if record := p.keeper.Record(); record.Plan == plan {
 		for _, shard := range record.Restarted() {

@@ -3,6 +3,7 @@
 package simulation
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +15,6 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/testenv"
-	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 func TestStoresTakeAndFreeLocksAlike(t *testing.T) {
@@ -77,9 +77,10 @@ func TestStoresReadWriteAndDeleteAlike(t *testing.T) {
 		copies := must(s.Read(s.ctx, s.shard, 0, []string{"a", "missing", "b"}))
 		want(s, "a missing key", copies[1], nil)
 		want(s, fmt.Sprint("the lifetime ", copies[2].TTL, " is near"), copies[2].TTL > 60_000 && copies[2].TTL <= 101_000, true)
-		both := [2]*topology.Shard{s.shard, s.shard}
-		want(s, "a copy is the same as itself", must(s.Same(s.ctx, both, a, [2]*migrate.Copy{one, copies[0]})), true)
-
+		digest := func(k key) []byte { return must(s.Digest(s.ctx, s.shard, k)).Data }
+		s.set(key{Name: "c"}, "one")
+		want(s, "equal digests", [2]bool{bytes.Equal(digest(a), digest(key{Name: "c"})), bytes.Equal(digest(a), digest(b))}, [2]bool{true, false})
+		want(s, "the digest of a missing key", must(s.Digest(s.ctx, s.shard, key{Name: "missing"})), nil)
 		testenv.Check(s, s.Delete(s.ctx, s.shard, lock, 0, []string{"a", "missing"}))
 		sizes := must(s.Sizes(s.ctx, s.shard, 0, []string{"a", "b"}))
 		want(s, "sizes", sizes[0] == 0 && sizes[1] > 0, true)
@@ -223,5 +224,43 @@ func TestStoresTrackWritesAndKeepLibrariesAlike(t *testing.T) {
 		end = track()
 		s.restart(false)
 		want(s, "tracking across a restart fails", end(s.ctx) != nil, true)
+	})
+}
+
+func TestStoresStageAndCopyByTypeAlike(t *testing.T) {
+	conform(t, false, func(s *subject) {
+		staging, _ := s.Store.(migrate.Staging)
+		from, to, staged := key{DB: 1, Name: "from"}, key{DB: 2, Name: "to"}, migrate.StagedName("to")
+		s.set(from, "value")
+		piece, _, err := staging.ReadPiece(s.ctx, s.shard, to, "")
+		want(s, "a missing key has no piece", piece == nil && err == nil, true)
+		stage := func() {
+			for cursor, more := "", true; more; more = cursor != "" {
+				isFirst := cursor == ""
+				piece, cursor, err = staging.ReadPiece(s.ctx, s.shard, from, cursor)
+				testenv.Check(s, errors.Join(err, staging.WritePiece(s.ctx, s.shard, staged, piece, isFirst)))
+			}
+		}
+		lock, _ := s.lock("token", migrate.Always)
+		adopt := []migrate.Write{{Key: to, Copy: &migrate.Copy{Staged: staged}}}
+		stage()
+		want(s, "before it has its name", s.get(to), "")
+		want(s, "which existed", must(s.Write(s.ctx, s.shard, lock, adopt)), []bool{false})
+		want(s, "after", fmt.Sprint(s.get(to), must(staging.Lifetimes(s.ctx, s.shard, to.DB, []string{to.Name}))[0].TTL), "value0")
+		stage()
+		want(s, "which existed", must(s.Write(s.ctx, s.shard, lock, adopt)), []bool{true})
+		testenv.Check(s, staging.Unstage(s.ctx, s.shard, []string{staged}))
+		adopt[0].Replace = true
+		_, err = s.Write(s.ctx, s.shard, lock, adopt)
+		want(s, "a copy that has gone replaces nothing", errors.Is(err, migrate.ErrUnstaged) && s.get(to) == "value", true)
+		want(s, "nor takes a piece", errors.Is(staging.WritePiece(s.ctx, s.shard, staged, piece, false), migrate.ErrUnstaged), true)
+
+		copies := must(staging.ReadByType(s.ctx, s.shard, from.DB, []string{"missing", from.Name}))
+		want(s, "a missing key", copies[0], nil)
+		s.set(to, "old")
+		copies[1].TTL = 100_000
+		must(s.Write(s.ctx, s.shard, lock, []migrate.Write{{Key: to, Copy: copies[1], KeepAs: "aside"}}))
+		want(s, "the copies", []string{s.get(to), s.get(key{DB: migrate.LastDB, Name: "aside"})}, []string{"value", "old"})
+		want(s, "its lifetime is kept", must(s.Digest(s.ctx, s.shard, to)).TTL > 60_000, true)
 	})
 }

@@ -141,6 +141,7 @@ func sortedKeys(s *shard) []key {
 }
 
 func (r *run) discard(s *shard, keys []key) {
+	clear(s.staged)
 	for _, k := range keys {
 		if k.DB == migrate.LastDB { // it may be the lock
 			for k, it := range s.items {

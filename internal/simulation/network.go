@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/ringproxy/ringproxy/internal/migrate"
 )
 
 var (
@@ -30,6 +32,10 @@ type world struct {
 	etcd    etcd
 	oracle  oracle
 
+	// way is the first that works between its shards, and hasHuge has some keys move in pieces.
+	way     migrate.Way
+	hasHuge bool
+
 	latency time.Duration // the most, each way
 	// rough makes requests late and loses replies, and mishap is called after one in a while.
 	rough  bool
@@ -46,7 +52,7 @@ type world struct {
 }
 
 func newWorld(seed uint64, isCache bool, latency time.Duration, shards ...string) *world {
-	w := &world{seed: seed, began: time.Now(), isCache: isCache, latency: latency, shards: map[string]*shard{}}
+	w := &world{seed: seed, began: time.Now(), isCache: isCache, way: migrate.Dumped, latency: latency, shards: map[string]*shard{}}
 	w.etcd = etcd{world: w, etcdData: etcdData{revision: 1}}
 	w.oracle = oracle{world: w, facts: map[key]*fact{}}
 	for _, name := range shards {

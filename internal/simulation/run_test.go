@@ -59,6 +59,7 @@ func newRun(seed uint64) *run {
 	random := rand.New(rand.NewPCG(seed, 0))
 	r := &run{world: newWorld(seed, random.IntN(6) == 0, 20*time.Millisecond, strings.Split(shardNames, "")...), inFleet: random.IntN(5) < 2}
 	r.backups, r.file, r.oracle.hasSentinels = []etcdData{r.etcd.clone()}, file{to: placements[random.IntN(len(placements))]}, random.IntN(3) > 0
+	r.way, r.hasHuge = []migrate.Way{migrate.Direct, migrate.Dumped, migrate.ByType}[seed%3], seed/3%2 == 0 && !r.isCache
 	for _, f := range faults {
 		if random.IntN(5) < 2 && (r.inFleet || !strings.Contains(f.name, "etcd")) {
 			r.faults = append(r.faults, f)

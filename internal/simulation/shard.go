@@ -23,12 +23,16 @@ type data struct {
 	items     map[key]item
 	notes     map[migrate.Note]string
 	libraries map[string]string
+	// staged is apart from items, since its names are random.
+	staged map[string]item
 }
 
-func newData() data { return data{map[key]item{}, map[migrate.Note]string{}, map[string]string{}} }
+func newData() data {
+	return data{map[key]item{}, map[migrate.Note]string{}, map[string]string{}, map[string]item{}}
+}
 
 func (d data) clone() data {
-	return data{maps.Clone(d.items), maps.Clone(d.notes), maps.Clone(d.libraries)}
+	return data{maps.Clone(d.items), maps.Clone(d.notes), maps.Clone(d.libraries), maps.Clone(d.staged)}
 }
 
 // A shard is an address, and the servers that have stood at it.

@@ -61,6 +61,11 @@ func TestNoWriteIsLostAndNoDeletedKeyReturnsUnreported(t *testing.T) {
 	for _, what := range slices.Sorted(maps.Keys(counts)) {
 		t.Logf("%9d  %s", counts[what], what)
 	}
+	for _, what := range []string{"keys written, dumped", "keys written, by type", "keys written, staged", "pieces staged"} {
+		if *seeds >= 30 && counts[what] == 0 {
+			t.Errorf("the runs have had no %s", what)
+		}
+	}
 	// Waivers must not be what makes it pass.
 	if *seeds >= 30 && (counts["migrations ended"] < int(*seeds) || counts["reads checked"] < 5*counts["reads waived"]) {
 		t.Error("the runs have checked too little")

@@ -11,7 +11,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-const pageKeys = 7
+const pageKeys, hugeSize = 7, 4<<20 + 1
 
 // A store is the migrate.Store of the shards' model.
 type store struct {
@@ -47,7 +47,7 @@ func ask[T any](ctx context.Context, st *store, shard *topology.Shard, name stri
 		if time.Now().Before(s.loadingUntil) && name != "databases" && name != "identify" {
 			return errLoading
 		}
-		if reply, err = run(s); st.rough && st.mishap != nil && (name == "read" || name == "write" || name == "replicate" || name == "scan") {
+		if reply, err = run(s); st.rough && st.mishap != nil && (name == "read" || name == "write" || name == "replicate" || name == "scan" || name == "stage") {
 			st.mishap(st.owner, c.shard, chance)
 		}
 		return err
@@ -153,18 +153,21 @@ func (st *store) Scan(ctx context.Context, shard *topology.Shard, db int, prefix
 	return nil
 }
 
-func sizesOn(s *server, db int, names []string) (sizes []int64) {
+func (w *world) sizesOn(s *server, db int, names []string) (sizes []int64) {
 	for _, name := range names {
 		it, ok := s.get(key{DB: db, Name: name})
 		if sizes = append(sizes, 0); ok {
 			sizes[len(sizes)-1] = 100_000 + int64(len(it.value)) // so that a batch has a few
+			if w.hasHuge && strings.HasSuffix(name, "1") {
+				sizes[len(sizes)-1] = hugeSize
+			}
 		}
 	}
 	return sizes
 }
 
 func (st *store) Sizes(ctx context.Context, shard *topology.Shard, db int, names []string) ([]int64, error) {
-	return ask(ctx, st, shard, "sizes", func(s *server) ([]int64, error) { return sizesOn(s, db, names), nil })
+	return ask(ctx, st, shard, "sizes", func(s *server) ([]int64, error) { return st.sizesOn(s, db, names), nil })
 }
 
 func (st *store) Present(ctx context.Context, shard *topology.Shard, db int, names []string, lock string) ([]bool, string, error) {
@@ -173,7 +176,7 @@ func (st *store) Present(ctx context.Context, shard *topology.Shard, db int, nam
 		token   string
 	}
 	a, err := ask(ctx, st, shard, "present", func(s *server) (a answer, _ error) {
-		for _, size := range sizesOn(s, db, names) {
+		for _, size := range st.sizesOn(s, db, names) {
 			a.present = append(a.present, size > 0)
 		}
 		if it, ok := s.get(key{DB: migrate.LastDB, Name: lock}); ok {
@@ -184,23 +187,31 @@ func (st *store) Present(ctx context.Context, shard *topology.Shard, db int, nam
 	return a.present, a.token, err
 }
 
+func (s *server) copyOf(k key) *migrate.Copy {
+	it, ok := s.get(k)
+	switch {
+	case !ok:
+		return nil
+	case it.expires.IsZero():
+		return &migrate.Copy{Data: []byte(it.value)}
+	}
+	return &migrate.Copy{Data: []byte(it.value), TTL: max(time.Until(it.expires).Milliseconds(), 1)}
+}
+
 func (st *store) Read(ctx context.Context, shard *topology.Shard, db int, names []string) ([]*migrate.Copy, error) {
 	return ask(ctx, st, shard, "read", func(s *server) ([]*migrate.Copy, error) {
 		copies := make([]*migrate.Copy, len(names))
 		for i, name := range names {
-			if it, ok := s.get(key{DB: db, Name: name}); ok {
+			if copies[i] = s.copyOf(key{DB: db, Name: name}); copies[i] != nil {
 				st.oracle.fact(key{DB: db, Name: name}).readAt = time.Now()
-				if copies[i] = (&migrate.Copy{Data: []byte(it.value)}); !it.expires.IsZero() {
-					copies[i].TTL = max(time.Until(it.expires).Milliseconds(), 1)
-				}
 			}
 		}
 		return copies, nil
 	})
 }
 
-func (st *store) Same(_ context.Context, _ [2]*topology.Shard, _ key, copies [2]*migrate.Copy) (bool, error) {
-	return string(copies[0].Data) == string(copies[1].Data), nil
+func (st *store) Digest(ctx context.Context, shard *topology.Shard, k key) (*migrate.Copy, error) {
+	return ask(ctx, st, shard, "digest", func(s *server) (*migrate.Copy, error) { return s.copyOf(k), nil })
 }
 
 func (st *store) Write(ctx context.Context, shard *topology.Shard, lock migrate.Lock, writes []migrate.Write) ([]bool, error) {
@@ -210,16 +221,16 @@ func (st *store) Write(ctx context.Context, shard *topology.Shard, lock migrate.
 		}
 		for _, w := range writes {
 			old, exists := s.get(w.Key)
-			if exists && w.KeepAs != "" {
-				s.put(key{DB: migrate.LastDB, Name: w.KeepAs}, old)
-				st.oracle.setAside(w.KeepAs, old.value)
-			}
 			if existed = append(existed, exists && !w.Replace && w.KeepAs == ""); existed[len(existed)-1] {
 				continue
 			}
-			it := item{value: string(w.Data)}
-			if w.TTL > 0 {
-				it.expires = time.Now().Add(time.Duration(w.TTL) * time.Millisecond)
+			it, err := st.itemOf(s, w)
+			if err != nil {
+				return nil, err
+			}
+			if exists && w.KeepAs != "" {
+				s.put(key{DB: migrate.LastDB, Name: w.KeepAs}, old)
+				st.oracle.setAside(w.KeepAs, old.value)
 			}
 			s.put(w.Key, it)
 			st.oracle.setAside(w.Name, it.value)

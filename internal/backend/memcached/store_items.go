@@ -1,8 +1,9 @@
 package memcached
 
 import (
-	"bytes"
 	"context"
+	"crypto/sha256"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
@@ -120,8 +121,14 @@ func copyOf(a answer) *migrate.Copy {
 	return item
 }
 
-func (st *store) Same(_ context.Context, _ [2]*topology.Shard, _ topology.Key, copies [2]*migrate.Copy) (bool, error) {
-	return bytes.Equal(copies[0].Data, copies[1].Data) && slices.Equal(copies[0].Attributes, copies[1].Attributes), nil
+// Digest takes in the item's flags.
+func (st *store) Digest(ctx context.Context, shard *topology.Shard, key topology.Key) (*migrate.Copy, error) {
+	found, err := st.Read(ctx, shard, key.DB, []string{key.Name})
+	if err != nil || found[0] == nil {
+		return nil, err
+	}
+	sum := sha256.Sum256(append(fmt.Appendf(nil, "%q", found[0].Attributes), found[0].Data...))
+	return &migrate.Copy{Data: sum[:], TTL: found[0].TTL}, nil
 }
 
 // exptime turns a Copy's lifetime into what a set takes.

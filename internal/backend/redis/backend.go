@@ -2,9 +2,8 @@
 // Sentinels, and reads, writes and lists their keys. It runs off the loops, and each store or probe
 // belongs to one goroutine at a time.
 //
-// Keys go through the proxy, by DUMP and RESTORE. MIGRATE would stop the source for as long as the
-// target is slow, and a RESTORE that it sends can neither be tied to a lock nor be waited for at
-// the replicas.
+// A key is given its name on the target only by the proxy's own script, which checks a lock and can be
+// waited for at the replicas. Neither is true of what MIGRATE sends, so that only stages copies.
 package redis
 
 import (

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -13,7 +14,7 @@ import (
 func (Backend) Flush(ctx context.Context, shard *topology.Shard) error {
 	st := newStore(time.Minute, "")
 	defer st.Close()
-	_, err := st.do(ctx, shard, "FLUSHALL", "ASYNC")
+	_, err := onEach(ctx, st, shard, func(s *server) (resp.Value, error) { return s.do(ctx, "FLUSHALL", "ASYNC") })
 	return err
 }
 
@@ -26,7 +27,7 @@ func (Backend) Purge(ctx context.Context, layout *topology.Layout, index int) er
 			return nil
 		}
 		// The scan has left the connection in that database.
-		_, err := st.do(ctx, shard, append([]string{"UNLINK"}, keys...)...)
+		_, err := onFirst(ctx, st, shard, func(s *server) (resp.Value, error) { return s.do(ctx, append([]string{"UNLINK"}, keys...)...) })
 		return err
 	})
 }

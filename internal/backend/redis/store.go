@@ -1,204 +1,199 @@
 package redis
 
 import (
-	"bytes"
+	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"slices"
-	"strconv"
-	"strings"
+	"sync"
 	"time"
 
-	"github.com/ringproxy/ringproxy/internal/backend/socket"
 	"github.com/ringproxy/ringproxy/internal/migrate"
-	"github.com/ringproxy/ringproxy/internal/redis/handshake"
-	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 type store struct {
 	timeout  time.Duration
 	linkName string
-	conns    map[*topology.Shard]*conn
+	crews    map[*topology.Shard]*crew
 }
 
-// A conn is a connection, and what its server has said of itself.
-type conn struct {
-	shardConn
-	server  topology.ServerID
-	lastDB  int
-	maxBulk int
-	// usage is the subcommand of OBJECT that gives what the server evicts by, if it does.
-	usage string
-	// measures is false if it will not answer MEMORY USAGE.
-	measures bool
+// A crew is the servers that stand for one shard: one, or a Cluster's masters. The first of those
+// has the last slot.
+type crew struct {
+	servers []*server
+	slots   *topology.SlotMap // nil unless it is a Cluster's
 }
 
 func newStore(timeout time.Duration, linkName string) *store {
-	return &store{timeout: timeout, linkName: linkName, conns: map[*topology.Shard]*conn{}}
+	return &store{timeout: timeout, linkName: linkName, crews: map[*topology.Shard]*crew{}}
 }
 
 func (st *store) IsCache() bool { return false }
 
 func (st *store) Close() {
-	for shard := range st.conns {
+	for shard := range st.crews {
 		st.drop(shard)
 	}
 }
 
 func (st *store) drop(shard *topology.Shard) {
-	if c := st.conns[shard]; c != nil {
-		c.Close()
-		delete(st.conns, shard)
+	if c := st.crews[shard]; c != nil {
+		c.close()
+		delete(st.crews, shard)
 	}
 }
 
-func (c *conn) db(db int) string {
-	if db == migrate.LastDB {
-		db = c.lastDB
+func (c *crew) close() {
+	for _, s := range c.servers {
+		s.Close()
 	}
-	return strconv.Itoa(db)
 }
 
-// in starts a pipeline in a database. A busy server can refuse that and then run the rest, so
-// the rest must only read.
-func (c *conn) in(db int) *pipeline { return command("SELECT", c.db(db)) }
-
-// script runs Lua that the server takes even when it is full.
-func script(source string, keys []string, args ...string) *pipeline {
-	return command(slices.Concat([]string{"EVAL", "#!lua flags=allow-oom\n" + source, strconv.Itoa(len(keys))}, keys, args)...)
-}
-
-func (st *store) conn(ctx context.Context, shard *topology.Shard) (c *conn, err error) {
-	if c = st.conns[shard]; c == nil {
-		if c, err = st.dial(ctx, shard); err == nil {
-			st.conns[shard] = c
+func (st *store) newCrew(shard *topology.Shard) (*crew, error) {
+	if shard.Cluster == nil {
+		return &crew{servers: []*server{st.newServer(shard, "")}}, nil
+	}
+	c := &crew{slots: shard.Cluster.Map()}
+	if c.slots.State == nil {
+		return nil, cmp.Or(shard.Down(), topology.ErrNoSlots)
+	}
+	for slot := topology.Slots - 1; slot >= 0; slot-- {
+		if node := c.slots.Owner(slot); c.serverOf(node) == nil {
+			c.servers = append(c.servers, st.newServer(node, topology.TagFor(slot)))
 		}
-	} else if err = c.Reaches(shard, c.server); err != nil {
-		st.drop(shard)
-	}
-	return c, err
-}
-
-func (st *store) dial(ctx context.Context, shard *topology.Shard) (*conn, error) {
-	sock, err := socket.Dial(ctx, shard, st.timeout, new(resp.Scanner).Scan)
-	if err != nil {
-		return nil, err
-	}
-	c := &conn{shardConn: shardConn{sock, st.timeout}, maxBulk: resp.MaxBulk}
-	if err := st.greet(ctx, c, shard.Target()); err != nil {
-		sock.Close()
-		return nil, err
 	}
 	return c, nil
 }
 
-// greet does without whatever a server will not tell, as many hosted ones will not.
-func (st *store) greet(ctx context.Context, c *conn, target topology.Target) error {
-	p := new(pipeline)
-	if login := handshake.Login(target); login != nil {
-		p.add(login...)
+func (c *crew) serverOf(node *topology.Shard) *server {
+	if i := slices.IndexFunc(c.servers, func(s *server) bool { return s.shard == node }); i >= 0 {
+		return c.servers[i]
 	}
-	logins := p.n
-	p.add("CONFIG", "GET", "databases").add("CONFIG", "GET", "proto-max-bulk-len").add("CONFIG", "GET", "maxmemory-policy")
-	if p.add("SELECT", "15").add("MEMORY", "USAGE", migrate.OwnKeyPrefix).add("INFO", "server"); st.linkName != "" {
-		p.add("CLIENT", "SETNAME", st.linkName)
-	}
-	replies, err := c.run(ctx, st.timeout, p)
-	if err != nil {
-		return err
-	}
-	if logins > 0 && replies[0].IsError() { // which may quote the password
-		return errors.New("it refused the proxy's login; check its user and password")
-	}
-	if i := slices.IndexFunc(replies, isPassing); i >= 0 {
-		return fmt.Errorf("it answered: %.200s", replies[i].Text())
-	}
-	replies = replies[logins:]
-	if n, ok := replies[0].Get("databases").Int(); ok {
-		c.lastDB = int(n) - 1
-	} else if !replies[3].IsError() {
-		c.lastDB = 15
-	}
-	if n, ok := replies[1].Get("proto-max-bulk-len").Int(); ok {
-		c.maxBulk = int(min(max(n, 1<<20), 1<<30))
-	}
-	if policy := replies[2].Get("maxmemory-policy").String(); strings.HasSuffix(policy, "lfu") {
-		c.usage = "FREQ"
-	} else if strings.HasSuffix(policy, "lru") {
-		c.usage = "IDLETIME"
-	}
-	c.measures, c.server = !replies[4].IsError(), handshake.ReadID(replies[5])
 	return nil
 }
 
-// ask returns the replies to what build makes, which may be error replies.
-func (st *store) ask(ctx context.Context, shard *topology.Shard, build func(*conn) *pipeline) ([]resp.Value, error) {
-	return st.askWithin(ctx, shard, st.timeout, build)
+// reaches returns an error once its servers no longer stand for the shard.
+func (c *crew) reaches(shard *topology.Shard) error {
+	if c.slots != nil && c.slots.Digest != shard.Cluster.Map().Digest {
+		return topology.ErrMoved
+	}
+	for _, s := range c.servers {
+		if s.Conn != nil && s.Reaches(s.shard, s.id) != nil {
+			return topology.ErrMoved
+		}
+	}
+	return nil
 }
 
-func (st *store) askWithin(ctx context.Context, shard *topology.Shard, timeout time.Duration, build func(*conn) *pipeline) ([]resp.Value, error) {
-	c, err := st.conn(ctx, shard)
-	if err != nil {
-		return nil, err
+// with runs work on a shard's crew, and gives up all its connections if it has lost one.
+func (st *store) with(shard *topology.Shard, work func(*crew) error) (err error) {
+	c := st.crews[shard]
+	if c == nil {
+		if c, err = st.newCrew(shard); err != nil {
+			return err
+		}
+		st.crews[shard] = c
 	}
-	replies, err := c.run(ctx, timeout, build(c))
-	if err != nil {
+	if err := c.reaches(shard); err != nil {
+		st.drop(shard)
+		return err
+	}
+	if err = work(c); err != nil && c.slots != nil {
+		shard.Doubt()
+	}
+	if slices.ContainsFunc(c.servers, func(s *server) bool { return s.isLost }) {
 		st.drop(shard)
 	}
-	return replies, err
+	return err
 }
 
-// demand is ask for the last reply, where any error reply is an error. It is given the name of
-// what it asks for.
-func (st *store) demand(ctx context.Context, shard *topology.Shard, name string, build func(*conn) *pipeline) (resp.Value, error) {
-	replies, err := st.ask(ctx, shard, build)
-	for i := 0; err == nil && i < len(replies); i++ {
-		err = failure(name, replies[i])
+// onAll works on servers at the same time, and returns their results in order.
+func onAll[T any](ctx context.Context, servers []*server, work func(*server) (T, error)) ([]T, error) {
+	results, errs := make([]T, len(servers)), make([]error, len(servers))
+	var working sync.WaitGroup
+	for i, s := range servers {
+		run := func() {
+			if errs[i] = s.connect(ctx); errs[i] == nil {
+				results[i], errs[i] = work(s)
+			}
+		}
+		if i == len(servers)-1 {
+			run()
+		} else {
+			working.Go(run)
+		}
 	}
-	if err != nil {
+	working.Wait()
+	return results, cmp.Or(errs...)
+}
+
+// onEach works on every server of a shard.
+func onEach[T any](ctx context.Context, st *store, shard *topology.Shard, work func(*server) (T, error)) (results []T, err error) {
+	err = st.with(shard, func(c *crew) (err error) {
+		results, err = onAll(ctx, c.servers, work)
+		return err
+	})
+	return results, err
+}
+
+// onFirst works on the server that has what a shard has only one of.
+func onFirst[T any](ctx context.Context, st *store, shard *topology.Shard, work func(*server) (T, error)) (result T, err error) {
+	err = st.with(shard, func(c *crew) error {
+		results, err := onAll(ctx, c.servers[:1], work)
+		result = results[0]
+		return err
+	})
+	return result, err
+}
+
+// onOwners gives each server the items whose keys it has. Work returns a result for each, or none at all.
+func onOwners[In, Out any](ctx context.Context, st *store, shard *topology.Shard, items []In, keyOf func(In) string,
+	work func(*server, []In) ([]Out, error),
+) (results []Out, err error) {
+	if len(items) == 0 {
+		return nil, nil
+	}
+	if shard.Cluster == nil {
+		return onFirst(ctx, st, shard, func(s *server) ([]Out, error) { return work(s, items) })
+	}
+	results = make([]Out, len(items))
+	return results, st.with(shard, func(c *crew) error {
+		var owners []*server
+		parts, positions := map[*server][]In{}, map[*server][]int{}
+		for i, item := range items {
+			s := c.serverOf(c.slots.Owner(slotOf(keyOf(item))))
+			if parts[s], positions[s] = append(parts[s], item), append(positions[s], i); len(parts[s]) == 1 {
+				owners = append(owners, s)
+			}
+		}
+		some, err := onAll(ctx, owners, func(s *server) ([]Out, error) { return work(s, parts[s]) })
+		for i, s := range owners {
+			for j, result := range some[i] {
+				results[positions[s][j]] = result
+			}
+		}
+		return err
+	})
+}
+
+// onKeys is onOwners for keys, which work gets under their stored names.
+func onKeys[T any](ctx context.Context, st *store, shard *topology.Shard, keys []string, work func(*server, []string) ([]T, error)) ([]T, error) {
+	return onOwners(ctx, st, shard, keys, func(key string) string { return key }, func(s *server, keys []string) ([]T, error) {
+		for i := 0; s.tag != "" && i < len(keys); i++ {
+			keys[i] = s.stored(keys[i])
+		}
+		return work(s, keys)
+	})
+}
+
+// onKey is onKeys for one.
+func onKey[T any](ctx context.Context, st *store, shard *topology.Shard, key string, work func(*server, string) (T, error)) (result T, err error) {
+	_, err = onKeys(ctx, st, shard, []string{key}, func(s *server, keys []string) (_ []T, err error) {
+		result, err = work(s, keys[0])
 		return nil, err
-	}
-	return replies[len(replies)-1], nil
+	})
+	return result, err
 }
 
-func (st *store) do(ctx context.Context, shard *topology.Shard, words ...string) (resp.Value, error) {
-	return st.demand(ctx, shard, words[0], func(*conn) *pipeline { return command(words...) })
-}
-
-// passingStates are further errors that say nothing about a command or its keys.
-var passingStates = []string{"MISCONF", "READONLY", "NOREPLICAS", "NOAUTH"}
-
-func isPassing(reply resp.Value) bool {
-	return handshake.IsPassing(reply) || slices.ContainsFunc(passingStates, reply.HasCode)
-}
-
-func isFull(reply resp.Value) bool {
-	return reply.IsError() && bytes.Contains(reply, []byte("OOM command not allowed"))
-}
-
-// errorText leaves out the arguments that an unknown command's error quotes.
-func errorText(reply resp.Value) string {
-	text, _, _ := strings.Cut(reply.String(), ", with args beginning with")
-	return text
-}
-
-// failure returns an error if the reply to a command is one.
-func failure(name string, reply resp.Value) error {
-	switch {
-	case !reply.IsError():
-		return nil
-	case isFull(reply):
-		return fmt.Errorf("%w: %.200s", migrate.ErrFull, reply.Text())
-	}
-	return fmt.Errorf("it answered %s with: %.200s", name, errorText(reply))
-}
-
-// keyFailure is failure for a command on users' keys.
-func keyFailure(name string, reply resp.Value) error {
-	if reply.IsError() && !isFull(reply) && !isPassing(reply) {
-		return migrate.Refused(name, errorText(reply))
-	}
-	return failure(name, reply)
-}
+// slotOf puts a conflict or a staged copy with its key, so that either can be renamed to the other.
+func slotOf(name string) int { return topology.SlotOf([]byte(migrate.Original(name))) }

@@ -1,212 +1,234 @@
 package redis
 
 import (
-	"bytes"
 	"context"
-	"crypto/sha256"
+	_ "embed"
+	"errors"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/ringproxy/ringproxy/internal/migrate"
+	"github.com/ringproxy/ringproxy/internal/redis/bytype"
 	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-const (
-	scanCount = "1000"
-	// assumedSize stands for the size of a key on a server that will not measure it.
-	assumedSize = 64 << 10
-	// dumpFooter is the server's version and a checksum.
-	dumpFooter = 10
-	// firstTimedType is the first type of dump, in Redis 7.4, whose fields can have lifetimes.
-	firstTimedType = 22
-	// maxTTL leaves room for the target's clock. If their sum overflows, RESTORE says OK and keeps nothing.
-	maxTTL = math.MaxInt64 - 1<<45
-)
+// maxTTL leaves room for the target's clock. If their sum overflows, RESTORE says OK and keeps nothing.
+const maxTTL = math.MaxInt64 - 1<<45
 
-var wildcards = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`)
+//go:embed store_sizes.lua
+var estimateSizes string
 
-func (st *store) Scan(ctx context.Context, shard *topology.Shard, db int, prefix string, visit func(keys []string) error) error {
-	words := []string{"SCAN", "", "COUNT", scanCount}
-	if prefix != "" {
-		words = append(words, "MATCH", wildcards.Replace(prefix)+"*")
-	}
-	return st.walk(ctx, shard, db, words, 1, func(page resp.Value) error { return visit(names(page)) })
-}
-
-// walk repeats a command of the SCAN family, whose cursor is at a position, until the end.
-func (st *store) walk(ctx context.Context, shard *topology.Shard, db int, words []string, cursorAt int, visit func(page resp.Value) error) error {
-	for words[cursorAt] = "0"; ; {
-		reply, err := st.demand(ctx, shard, words[0], func(c *conn) *pipeline { return c.in(db).add(words...) })
-		if err != nil {
-			return err
-		}
-		_, items := reply.Items()
-		cursor, page := resp.Next(items)
-		if words[cursorAt] = cursor.String(); words[cursorAt] == "" {
-			return failure(words[0], resp.AppendError(nil, "a reply with no cursor"))
-		}
-		if err := visit(page); err != nil || words[cursorAt] == "0" {
-			return err
-		}
-	}
-}
-
-// names cuts the names out of one string, which saves an allocation for each.
-func names(list resp.Value) []string {
-	n, rest := list.Items()
-	keys, text := make([]string, 0, n), string(rest)
-	for range n {
-		var key resp.Value
-		key, rest = resp.Next(rest)
-		end := len(text) - len(rest) - len("\r\n")
-		keys = append(keys, text[end-len(key.Text()):end])
-	}
-	return keys
-}
+var errMiscounted = errors.New("a script's reply has the wrong length")
 
 // Present takes a key that it may not ask about for one that is there.
-func (st *store) Present(ctx context.Context, shard *topology.Shard, db int, keys []string, lock string) ([]bool, string, error) {
-	replies, err := st.ask(ctx, shard, func(c *conn) *pipeline {
-		p := c.in(db)
+func (st *store) Present(ctx context.Context, shard *topology.Shard, db int, keys []string, lock string) (present []bool, token string, err error) {
+	readToken := func(s *server, p *pipeline) *pipeline {
+		return p.add("SELECT", s.db(migrate.LastDB)).add("GET", s.own(lock))
+	}
+	isAlone := shard.Cluster == nil && len(keys) > 0
+	present, err = onKeys(ctx, st, shard, keys, func(s *server, keys []string) ([]bool, error) {
+		p := s.in(db)
 		for _, key := range keys {
 			p.add("EXISTS", key)
 		}
-		return p.add("SELECT", c.db(migrate.LastDB)).add("GET", lock)
-	})
-	if err != nil {
-		return nil, "", err
-	}
-	present := make([]bool, len(keys))
-	if replies[0].HasCode("ERR DB index") { // it has no such database
-		return present, "", nil
-	}
-	for i, reply := range replies {
-		if i > 0 && i <= len(keys) && !isPassing(reply) {
-			present[i-1] = reply.String() != "0"
-		} else if err := failure("EXISTS", reply); err != nil {
-			return nil, "", err
+		if isAlone {
+			readToken(s, p)
 		}
+		replies, err := s.send(ctx, s.timeout, p)
+		present := make([]bool, len(keys))
+		if err != nil || replies[0].HasCode("ERR DB index") || replies[0].HasCode("ERR SELECT is not allowed") { // it has no such database
+			return present, err
+		}
+		for i, reply := range replies {
+			if i > 0 && i <= len(keys) && !isPassing(reply) {
+				present[i-1] = reply.String() != "0"
+			} else if err := failure("EXISTS", reply); err != nil {
+				return nil, err
+			}
+		}
+		if isAlone {
+			token = replies[len(replies)-1].String()
+		}
+		return present, nil
+	})
+	if err != nil || isAlone {
+		return present, token, err
 	}
-	return present, replies[len(replies)-1].String(), nil
+	reply, err := onFirst(ctx, st, shard, func(s *server) (resp.Value, error) { return s.demand(ctx, "GET", readToken(s, new(pipeline))) })
+	return present, reply.String(), err
 }
 
 func (st *store) Sizes(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]int64, error) {
-	unit := int64(1)
-	replies, err := st.ask(ctx, shard, func(c *conn) *pipeline {
-		p := c.in(db).grow(len(keys), 0)
-		for _, key := range keys {
-			if c.measures {
-				p.add("MEMORY", "USAGE", key)
-			} else {
-				unit = assumedSize
-				p.add("EXISTS", key)
-			}
+	return onKeys(ctx, st, shard, keys, func(s *server, keys []string) ([]int64, error) {
+		replies, err := s.sizes(ctx, db, keys)
+		sizes := make([]int64, len(replies))
+		for i, reply := range replies {
+			n, _ := reply.Int()
+			sizes[i] = max(n, 0)
 		}
-		return p
+		return sizes, err
 	})
+}
+
+func (s *server) sizes(ctx context.Context, db int, keys []string) ([]resp.Value, error) {
+	if !s.measures {
+		return s.forEach(ctx, "EVAL", bytype.Plainly(estimateSizes), db, keys)
+	}
+	p := s.in(db).grow(len(keys), 0)
+	for _, key := range keys {
+		p.add("MEMORY", "USAGE", key)
+	}
+	replies, err := s.send(ctx, s.timeout, p)
+	for i := 0; err == nil && i < len(replies); i++ {
+		err = keyFailure("MEMORY USAGE", replies[i])
+	}
 	if err != nil {
 		return nil, err
 	}
-	sizes := make([]int64, len(replies))
-	for i, reply := range replies {
-		if err := keyFailure("MEMORY USAGE", reply); err != nil {
-			return nil, err
-		}
-		n, _ := reply.Int()
-		sizes[i] = max(n, 0) * unit
+	return replies[1:], nil
+}
+
+// forEach runs a script that gives a value for each key.
+func (s *server) forEach(ctx context.Context, name, source string, db int, keys []string) ([]resp.Value, error) {
+	reply, err := s.doOnKeys(ctx, name, 0, command(s.script(source, db, keys...)...))
+	if err != nil {
+		return nil, err
 	}
-	return sizes[1:], nil
+	if n, _ := reply.Items(); n != len(keys) {
+		return nil, errMiscounted
+	}
+	return slices.Collect(reply.All()), nil
 }
 
 func (st *store) Read(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]*migrate.Copy, error) {
-	var usage string
-	replies, err := st.askWithin(ctx, shard, 0, func(c *conn) *pipeline {
-		p := c.in(db).grow(len(keys), 0)
-		for _, key := range keys {
-			if usage = c.usage; usage != "" { // before DUMP counts as a use
-				p.add("OBJECT", usage, key)
-			}
-			p.add("PTTL", key).add("DUMP", key)
+	return onKeys(ctx, st, shard, keys, func(s *server, keys []string) ([]*migrate.Copy, error) { return s.read(ctx, db, keys, true) })
+}
+
+func (st *store) Lifetimes(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]*migrate.Copy, error) {
+	return onKeys(ctx, st, shard, keys, func(s *server, keys []string) ([]*migrate.Copy, error) { return s.read(ctx, db, keys, false) })
+}
+
+// usage is the subcommand of OBJECT that gives what the server evicts by, if it does.
+func (s *server) usage() string {
+	switch {
+	case strings.HasSuffix(s.policy, "lfu"):
+		return "FREQ"
+	case strings.HasSuffix(s.policy, "lru"):
+		return "IDLETIME"
+	}
+	return ""
+}
+
+func (s *server) read(ctx context.Context, db int, keys []string, dumps bool) ([]*migrate.Copy, error) {
+	p, usage := s.in(db).grow(len(keys), 0), s.usage()
+	for _, key := range keys {
+		if dumps && usage != "" { // before DUMP counts as a use
+			p.add("OBJECT", usage, key)
 		}
-		return p
-	})
+		if p.add("PTTL", key); dumps {
+			p.add("DUMP", key)
+		}
+	}
+	replies, err := s.send(ctx, 0, p)
 	if err != nil {
 		return nil, err
 	}
-	if err := keyFailure("SELECT", replies[0]); err != nil {
-		return nil, err
+	next := func(name string) (reply resp.Value) {
+		if reply, replies = replies[0], replies[1:]; err == nil && name != "OBJECT" {
+			err = keyFailure(name, reply)
+		}
+		return reply
 	}
+	next("SELECT")
 	copies, all := make([]*migrate.Copy, len(keys)), make([]migrate.Copy, len(keys))
-	replies = replies[1:]
 	for i := range keys {
-		if usage != "" {
-			if _, ok := replies[0].Int(); ok {
-				all[i].Attributes = []string{usage, replies[0].String()}
+		if dumps && usage != "" {
+			if used := next("OBJECT"); used.Kind() == ':' {
+				all[i].Attributes = []string{usage, used.String()}
 			}
-			replies = replies[1:]
 		}
-		ttl, dump := replies[0], replies[1]
-		replies = replies[2:]
-		if err := keyFailure("PTTL", ttl); err != nil {
-			return nil, err
-		}
-		if err := keyFailure("DUMP", dump); err != nil {
-			return nil, err
-		}
-		left, _ := ttl.Int()
+		left, _ := next("PTTL").Int()
 		if left >= 0 {
 			all[i].TTL = min(max(left, 1), maxTTL)
 		}
-		if all[i].Data = dump.Text(); left != -2 && !dump.IsNull() {
+		if left != -2 {
 			copies[i] = &all[i]
 		}
-	}
-	return copies, nil
-}
-
-// Same goes by the members of what may be a hash table, whose dump has them in any order.
-func (st *store) Same(ctx context.Context, shards [2]*topology.Shard, key topology.Key, copies [2]*migrate.Copy) (bool, error) {
-	a, b := copies[0].Data, copies[1].Data
-	if len(a) <= dumpFooter || len(b) <= dumpFooter {
-		return false, nil
-	}
-	if same := bytes.Equal(a[:len(a)-dumpFooter], b[:len(b)-dumpFooter]); same || max(a[0], b[0]) >= firstTimedType {
-		return same, nil
-	}
-	var digests [2]digest
-	for i, shard := range shards {
-		var err error
-		if digests[i], err = st.digest(ctx, shard, key); err != nil || digests[i].kind == "" {
-			return false, err
-		}
-	}
-	return digests[0] == digests[1], nil
-}
-
-// A digest is the same for the same members in any order. Its kind is empty for other types.
-type digest struct {
-	kind    string
-	members int
-	sum     [sha256.Size]byte
-}
-
-func (st *store) digest(ctx context.Context, shard *topology.Shard, key topology.Key) (d digest, err error) {
-	kind, err := st.demand(ctx, shard, "TYPE", func(c *conn) *pipeline { return c.in(key.DB).add("TYPE", key.Name) })
-	if d.kind = map[string]string{"set": "SSCAN", "hash": "HSCAN", "zset": "ZSCAN"}[kind.String()]; d.kind == "" {
-		return d, err
-	}
-	err = st.walk(ctx, shard, key.DB, []string{d.kind, key.Name, "", "COUNT", scanCount}, 2, func(page resp.Value) error {
-		for _, rest := page.Items(); len(rest) > 0; d.members++ {
-			member := rest
-			if _, rest = resp.Next(rest); d.kind != "SSCAN" {
-				_, rest = resp.Next(rest)
-			}
-			for i, b := range sha256.Sum256(member[:len(member)-len(rest)]) {
-				d.sum[i] += b
+		if dumps {
+			dump := next("DUMP")
+			if all[i].Data = dump.Text(); dump.IsNull() {
+				copies[i] = nil
 			}
 		}
-		return nil
+	}
+	return copies, err
+}
+
+var readByType = bytype.Reader + bytype.Plainly(`local all = {}
+for i = 2, #ARGV do all[i - 1] = readWhole(ARGV[i], math.huge) end
+return all`)
+
+func (st *store) ReadByType(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]*migrate.Copy, error) {
+	return onKeys(ctx, st, shard, keys, func(s *server, keys []string) ([]*migrate.Copy, error) {
+		copies, err := s.read(ctx, db, keys, false)
+		if err != nil {
+			return nil, err
+		}
+		values, err := s.forEach(ctx, "a copy by type", readByType, db, keys)
+		for i, value := range values {
+			if value.IsNull() || copies[i] == nil {
+				copies[i] = nil
+			} else {
+				copies[i].Data, copies[i].IsByType = value.Text(), true
+			}
+		}
+		return copies, err
 	})
-	return d, err
+}
+
+// These take a key and a cursor, and return some bytes and the next cursor.
+var (
+	readPiece = bytype.Reader + bytype.Plainly(`local state = resume(ARGV[2], ARGV[3])
+if not state then return {} end
+return {(readPiece(ARGV[2], state)), state.at and cmsgpack.pack(state) or ''}`)
+	digestPiece = bytype.Digester + bytype.Plainly(`local state = resume(ARGV[2], ARGV[3])
+if not state then return {} end
+digestPiece(ARGV[2], state)
+return {string.format('%s %.0f %.0f %.0f', state.kind, unpack(state.sums)), state.at and cmsgpack.pack(state) or ''}`)
+)
+
+func (s *server) step(ctx context.Context, source string, db int, key, cursor string) (data []byte, next string, err error) {
+	reply, err := s.doOnKeys(ctx, "a copy by type", s.timeout, command(s.script(source, db, key, cursor)...))
+	if n, _ := reply.Items(); err != nil || n != 2 {
+		return nil, "", err
+	}
+	return reply.At(0).Text(), reply.At(1).String(), nil
+}
+
+func (st *store) ReadPiece(ctx context.Context, shard *topology.Shard, key topology.Key, cursor string) (piece []byte, next string, err error) {
+	piece, err = onKey(ctx, st, shard, key.Name, func(s *server, name string) (piece []byte, err error) {
+		piece, next, err = s.step(ctx, readPiece, key.DB, name, cursor)
+		return piece, err
+	})
+	return piece, next, err
+}
+
+func (st *store) Digest(ctx context.Context, shard *topology.Shard, key topology.Key) (*migrate.Copy, error) {
+	return onKey(ctx, st, shard, key.Name, func(s *server, name string) (*migrate.Copy, error) {
+		var sums []byte
+		for cursor, more := "", true; more; more = cursor != "" {
+			var err error
+			if sums, cursor, err = s.step(ctx, digestPiece, key.DB, name, cursor); err != nil || sums == nil {
+				return nil, err
+			}
+		}
+		copies, err := s.read(ctx, key.DB, []string{name}, false)
+		if err != nil || copies[0] == nil {
+			return nil, err
+		}
+		copies[0].Data = sums
+		return copies[0], nil
+	})
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,23 +15,25 @@ import (
 )
 
 // A note is the description of a function, in a library of its own. That is persisted and
-// replicated like a key, but is neither evicted, flushed nor counted. A shard that is too full to
-// load a library has the note in a key instead.
+// replicated like a key, but is neither evicted, flushed nor counted. A shard that has no functions, or
+// is too full to load one, has the note in a key instead.
 var notes = []migrate.Note{migrate.RecordNote, migrate.MarkNote}
 
-func noteKey(note migrate.Note) string { return migrate.OwnKeyPrefix + string(note) }
+func (s *server) noteKey(note migrate.Note) string { return s.own(migrate.OwnKeyPrefix + string(note)) }
 
-// Notes finds none on a server that lacks or denies the commands, where no migration can have been.
+// Notes finds none on a server that denies the commands, where no migration can have been.
 func (st *store) Notes(ctx context.Context, shard *topology.Shard) (map[migrate.Note]string, error) {
+	return onFirst(ctx, st, shard, func(s *server) (map[migrate.Note]string, error) { return s.notes(ctx) })
+}
+
+func (s *server) notes(ctx context.Context) (map[migrate.Note]string, error) {
 	// MEMORY USAGE, unlike a read, adds no miss to the server's statistics.
-	replies, err := st.ask(ctx, shard, func(c *conn) *pipeline {
-		return c.in(migrate.LastDB).add("FUNCTION", "LIST", "LIBRARYNAME", "ringproxy_*").
-			add("MEMORY", "USAGE", noteKey(notes[0])).add("MEMORY", "USAGE", noteKey(notes[1]))
-	})
+	replies, err := s.send(ctx, s.timeout, s.in(migrate.LastDB).add("FUNCTION", "LIST", "LIBRARYNAME", "ringproxy_*").
+		add("MEMORY", "USAGE", s.noteKey(notes[0])).add("MEMORY", "USAGE", s.noteKey(notes[1])))
 	var inKeys resp.Value
 	if err == nil && (!replies[2].IsNull() || !replies[3].IsNull()) {
 		var more []resp.Value
-		if more, err = st.ask(ctx, shard, func(c *conn) *pipeline { return c.in(migrate.LastDB).add("MGET", noteKey(notes[0]), noteKey(notes[1])) }); err == nil {
+		if more, err = s.send(ctx, s.timeout, s.in(migrate.LastDB).add("MGET", s.noteKey(notes[0]), s.noteKey(notes[1]))); err == nil {
 			replies, inKeys = append(replies, more...), more[1]
 		}
 	}
@@ -59,14 +62,14 @@ func (st *store) SetNote(ctx context.Context, shard *topology.Shard, note migrat
 	if text != "" {
 		code = fmt.Sprintf("#!lua name=%s\nredis.register_function{function_name='%[1]s', description=%s, callback=function() end}", note.Library(), luaString(text))
 	}
-	source := "redis.call('DEL', KEYS[1])"
-	if err := st.SetLibrary(ctx, shard, note.Library(), code); errors.Is(err, migrate.ErrFull) {
-		source = "redis.call('SET', KEYS[1], ARGV[2])"
+	source := "redis.call('DEL', ARGV[2])"
+	if err := st.SetLibrary(ctx, shard, note.Library(), code); errors.Is(err, migrate.ErrFull) || errors.Is(err, migrate.ErrLacking) {
+		source = evenIfFull + "redis.call('SET', ARGV[2], ARGV[3])"
 	} else if err != nil {
 		return err
 	}
-	_, err := st.demand(ctx, shard, "EVAL", func(c *conn) *pipeline {
-		return script(selectFirst+source, []string{noteKey(note)}, c.db(migrate.LastDB), text)
+	_, err := onFirst(ctx, st, shard, func(s *server) (resp.Value, error) {
+		return s.do(ctx, s.script(source, migrate.LastDB, s.noteKey(note), text)...)
 	})
 	return err
 }
@@ -83,25 +86,43 @@ func luaString(text string) string {
 	return "'" + quoted.String() + "'"
 }
 
+// Libraries finds none on a server that has no functions.
 func (st *store) Libraries(ctx context.Context, shard *topology.Shard) (map[string]string, error) {
-	list, err := st.do(ctx, shard, "FUNCTION", "LIST", "WITHCODE")
-	libraries := map[string]string{}
-	for library := range list.All() {
-		if name := library.Get("library_name").String(); !topology.IsOwnLibrary(name) {
-			libraries[name] = library.Get("library_code").String()
+	each, err := onEach(ctx, st, shard, func(s *server) (map[string]string, error) {
+		list, err := s.do(ctx, "FUNCTION", "LIST", "WITHCODE")
+		libraries := map[string]string{}
+		for library := range list.All() {
+			if name := library.Get("library_name").String(); !topology.IsOwnLibrary(name) {
+				libraries[name] = library.Get("library_code").String()
+			}
 		}
+		if errors.Is(err, migrate.ErrLacking) {
+			err = nil
+		}
+		return libraries, err
+	})
+	if err != nil {
+		return nil, err
 	}
-	return libraries, err
+	if slices.ContainsFunc(each, func(libraries map[string]string) bool { return !maps.Equal(libraries, each[0]) }) {
+		return nil, errors.New("its masters have different function libraries; give them all the same")
+	}
+	return each[0], nil
 }
 
 func (st *store) SetLibrary(ctx context.Context, shard *topology.Shard, name, code string) error {
-	if code != "" {
-		_, err := st.do(ctx, shard, "FUNCTION", "LOAD", "REPLACE", code)
-		return err
+	_, err := onEach(ctx, st, shard, func(s *server) (resp.Value, error) {
+		if code != "" {
+			return s.do(ctx, "FUNCTION", "LOAD", "REPLACE", code)
+		}
+		replies, err := s.send(ctx, s.timeout, command("FUNCTION", "DELETE", name))
+		if err != nil || replies[0].HasCode("ERR Library not found") || isLacking(replies[0]) {
+			return nil, err
+		}
+		return nil, failure("FUNCTION", replies[0])
+	})
+	if errors.Is(err, migrate.ErrLacking) {
+		return fmt.Errorf("it cannot hold the function library %q: %w", name, err)
 	}
-	replies, err := st.ask(ctx, shard, func(*conn) *pipeline { return command("FUNCTION", "DELETE", name) })
-	if err != nil || replies[0].HasCode("ERR Library not found") {
-		return err
-	}
-	return failure("FUNCTION", replies[0])
+	return err
 }

@@ -57,6 +57,9 @@ func (c *Conn) Reaches(shard *topology.Shard, server topology.ServerID) error {
 	return nil
 }
 
+// Remote returns the address that the connection has reached, with no host name in it.
+func (c *Conn) Remote() string { return c.conn.RemoteAddr().String() }
+
 // Close discards what has not been sent, so that it cannot arrive late. A nil Conn is closed.
 func (c *Conn) Close() {
 	if c == nil {
