@@ -13,6 +13,11 @@ import (
 
 // Redis starts a redis-server that saves nothing. Extra arguments override that.
 func Redis(addr string, args ...string) (*Process, error) {
+	return RedisFrom("redis-server", addr, args...)
+}
+
+// RedisFrom is Redis for another binary, such as Valkey's.
+func RedisFrom(binary, addr string, args ...string) (*Process, error) {
 	host, port, err := net.SplitHostPort(addr)
 	if err != nil {
 		return nil, err
@@ -25,7 +30,7 @@ func Redis(addr string, args ...string) (*Process, error) {
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
 	args = append([]string{"--bind", host, "--port", port, "--dir", dir, "--save", "", "--appendonly", "no"}, args...)
-	return Start(exec.CommandContext(context.Background(), "redis-server", args...), func(p *Process) bool {
+	return Start(exec.CommandContext(context.Background(), binary, args...), func(p *Process) bool {
 		return strings.Contains(strings.ToLower(p.Output()), "ready to accept connections")
 	})
 }

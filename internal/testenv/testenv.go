@@ -78,8 +78,14 @@ type Server struct {
 // StartRedis starts a server with extra command-line arguments.
 func StartRedis(t testing.TB, args ...string) *Server {
 	t.Helper()
-	Need(t, "redis-server")
-	return startServer(t, func(addr string) (*localshard.Process, error) { return localshard.Redis(addr, args...) })
+	return StartRedisFrom(t, "redis-server", args...)
+}
+
+// StartRedisFrom is StartRedis for another binary.
+func StartRedisFrom(t testing.TB, binary string, args ...string) *Server {
+	t.Helper()
+	Need(t, binary)
+	return startServer(t, func(addr string) (*localshard.Process, error) { return localshard.RedisFrom(binary, addr, args...) })
 }
 
 // StartMemcached starts a server with extra command-line arguments.

@@ -10,6 +10,7 @@ import (
 	"strconv"
 
 	"github.com/ringproxy/ringproxy/internal/keyspec"
+	"github.com/ringproxy/ringproxy/internal/redis/bytype"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
@@ -26,35 +27,51 @@ const (
 	maxEmulatedArgs = 4096
 )
 
-// dumpScript gives each key's serialised value, empty if it is missing, and its TTL.
-// It gives nothing if they are larger than ARGV[1].
-var dumpScript = scripts.New([]byte(`local out, left = {}, tonumber(ARGV[1])
-for i, key in ipairs(KEYS) do
-  local dump = redis.call('DUMP', key) or ''
-  left = left - #dump
-  if left < 0 then return {} end
-  out[2*i-1], out[2*i] = dump, redis.call('PTTL', key)
-end
-return out`))
+// A form is how copies are read and written.
+type form struct {
+	read, apply, applyWhenFull *scripts.Script
+}
 
-// applySource restores the first ARGV[1] keys from the TTL and value pairs after
+// Copies go as dumps, and by type if the shard that borrows them cannot read those.
+var (
+	asDumps = newForm("", "redis.call('DUMP', key)", "", "redis.call('RESTORE', key, ttl, data)")
+	byType  = newForm(bytype.Reader, "readWhole(key, left)", bytype.Writer, "writePieces(key, data) if ttl ~= '0' then redis.call('PEXPIRE', key, ttl) end")
+)
+
+// readSource gives each key's serialised value, empty if it is missing, and its TTL.
+// It gives nothing if they are larger than ARGV[1].
+const readSource = `local out, left = {}, tonumber(ARGV[1])
+for i, key in ipairs(KEYS) do
+  local data = %s or ''
+  left = left - #data
+  if left < 0 then return {} end
+  out[2*i-1], out[2*i] = data, redis.call('PTTL', key)
+end
+return out`
+
+// applySource makes the first ARGV[1] keys from the TTL and value pairs after
 // ARGV[2], runs the command that follows in RESP ARGV[2], and deletes those keys.
 // A transaction could not hold the command back after a failed RESTORE.
-const applySource = `local n, reply = tonumber(ARGV[1]), nil
-for i = 1, n do
-  if ARGV[2*i+2] ~= '' then
-    local restored = redis.pcall('RESTORE', KEYS[i], ARGV[2*i+1], ARGV[2*i+2])
-    if restored.err then reply = restored break end
+const applySource = `local n = tonumber(ARGV[1])
+local ok, reply = pcall(function()
+  for i = 1, n do
+    local key, ttl, data = KEYS[i], ARGV[2*i+1], ARGV[2*i+2]
+    if data ~= '' then %s end
   end
-end
-if not reply then
+end)
+if ok then
   redis.setresp(tonumber(ARGV[2]))
   reply = redis.pcall(unpack(ARGV, 2*n+3))
+elseif type(reply) == 'string' then
+  reply = {err = reply}
 end
 redis.call('UNLINK', unpack(KEYS, 1, n))
 return reply`
 
-var applyScript, applyScriptWhenFull = scripts.New([]byte(applySource)), scripts.NewForFullServers(applySource)
+func newForm(reader, read, writer, write string) *form {
+	apply := writer + fmt.Sprintf(applySource, write)
+	return &form{scripts.New([]byte(reader + bytype.Plainly(fmt.Sprintf(readSource, read)))), scripts.New([]byte(apply)), scripts.NewForFullServers(apply)}
+}
 
 // secret makes the names of borrowed copies unguessable. No other client can see a copy: each is
 // made and deleted within one script.
@@ -75,7 +92,7 @@ func RunAt(place topology.Place, s *sender.Sender, call *relay.Call, request com
 		return
 	}
 	call.Exclusive()
-	newEmulation(place, s, request, keys).run(call, nil)
+	newEmulation(place, s, request, keys).run(call)
 }
 
 // An emulation runs a command whose keys are on several shards: it borrows copies
@@ -87,6 +104,8 @@ type emulation struct {
 	place   topology.Place // where it runs
 	local   [][]byte
 	lenders []lender
+	form    *form
+	link    *relay.Link // to read the sources over, if not the client's own
 	// runsWhenFull says that one Redis would take the command even with no memory left.
 	runsWhenFull bool
 	lastDump     []byte // kept only for a rename
@@ -101,7 +120,7 @@ type lender struct {
 
 func newEmulation(place topology.Place, s *sender.Sender, request command.Request, keys []Key) *emulation {
 	args := request.Args
-	e := &emulation{s: s, args: args, place: place}
+	e := &emulation{s: s, args: args, place: place, form: asDumps}
 	e.runsWhenFull = request.Command.Flags&keyspec.ReadOnly != 0 || request.Command.Across == command.Rename
 	for i, key := range keys {
 		if key.Place == place {
@@ -130,13 +149,12 @@ func borrowedName(at topology.Place, serial int) []byte {
 
 func decimal(n int) []byte { return strconv.AppendInt(nil, int64(n), 10) }
 
-// run reads the sources over the given link, or the client's own if that is nil.
-func (e *emulation) run(call *relay.Call, link *relay.Link) {
+func (e *emulation) run(call *relay.Call) {
 	f := e.s.FanOut(call, e.apply)
 	for _, l := range e.lenders {
-		wire := dumpScript.Eval(l.keys, decimal(maxBorrowed))
-		if link != nil {
-			f.SendOn(l.place.Shard, link, nil, wire)
+		wire := e.form.read.Eval(l.keys, decimal(maxBorrowed))
+		if e.link != nil {
+			f.SendOn(l.place.Shard, e.link, nil, wire)
 		} else {
 			f.Send(sender.Dest{Place: l.place, OnlyReads: true}, wire)
 		}
@@ -158,18 +176,28 @@ func (e *emulation) apply(f *sender.Fanout) {
 			if ms == 0 {
 				ms = 1 // to RESTORE, 0 means for ever
 			}
-			if e.keepsDump {
+			if e.keepsDump && e.form == asDumps {
 				e.lastDump = bytes.Clone(dump.Text())
 			}
 			values = append(values, strconv.AppendInt(nil, max(ms, 0), 10), dump.Text())
 		}
 	}
 	args := slices.Concat([][]byte{decimal(len(copies)), decimal(int(e.s.Version()))}, values, e.args)
-	script := applyScript
+	script := e.form.apply
 	if e.runsWhenFull && takesScriptFlags(e.s, e.place.Shard) {
-		script = applyScriptWhenFull
+		script = e.form.applyWhenFull
 	}
-	e.s.SendScript(sender.At(e.place), script.Eval(append(copies, e.local...), args...), nil, shardlink.PassReply{}, f.Call, 0)
+	e.s.SendScript(sender.At(e.place), script.Eval(append(copies, e.local...), args...), nil, e, f.Call, 0)
+}
+
+// Receive implements relay.Receiver. The command has not run if a dump could not be read.
+func (e *emulation) Receive(call *relay.Call, _ int, reply []byte, failure *relay.Failure) {
+	if e.form == asDumps && bytype.IsUnreadable(reply) {
+		e.form = byType
+		e.run(call)
+	} else {
+		shardlink.PassReply{}.Receive(call, 0, reply, failure)
+	}
 }
 
 func takesScriptFlags(s *sender.Sender, shard int) bool {

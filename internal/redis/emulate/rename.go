@@ -18,11 +18,11 @@ var removeScript = scripts.New([]byte(`if redis.call('DUMP', KEYS[1]) ~= ARGV[1]
 redis.call('RENAME', KEYS[1], KEYS[2])
 return redis.call('UNLINK', KEYS[2])`))
 
-// A rename is an emulation whose source is removed afterwards.
+// A rename is an emulation whose source is removed afterwards. It has no link in a Cluster, where the
+// source may move meanwhile.
 type rename struct {
 	*emulation
 	call    *relay.Call
-	link    *relay.Link // to the source; nil in a Cluster, where the source may move meanwhile
 	watches bool
 	success []byte
 }
@@ -44,7 +44,7 @@ func Rename(s *sender.Sender, call *relay.Call, request command.Request, keys []
 			r.link.Verify(shardlink.IfRefused(resp.Command("WATCH", string(source.keys[0])), func() { r.watches = false }))
 		}
 	}
-	r.run(s.Client.Subcall(r.copied), r.link)
+	r.run(s.Client.Subcall(r.copied))
 }
 
 func (r *rename) release() {

@@ -2,8 +2,8 @@ package shardlink
 
 import (
 	"bytes"
-	"net"
 	"slices"
+	"strings"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/resp"
@@ -62,8 +62,11 @@ func IsRedirect(reply resp.Value) bool {
 
 // Address returns where MOVED or ASK points, given the address of the node that has said it.
 func (r Redirect) Address(from string) string {
-	if r.Host == "" {
-		r.Host, _, _ = net.SplitHostPort(from)
+	switch {
+	case r.Host == "":
+		return from[:strings.LastIndexByte(from, ':')+1] + r.Port
+	case strings.Contains(r.Host, ":"):
+		return "[" + r.Host + "]:" + r.Port
 	}
-	return net.JoinHostPort(r.Host, r.Port)
+	return r.Host + ":" + r.Port
 }
