@@ -44,6 +44,9 @@ pools:
       # The short form, whose name is its host:port:
       # - 127.0.0.1:7005
 
+    # A Redis Cluster goes here, in place of shards and ring; see docs/cluster.md.
+    # cluster: [127.0.0.1:7000]
+
     # After a change to shards, ring or pins, the earlier layout goes here, and the
     # keys move. See docs/resharding.md; with several proxies it needs etcd.
     # migrate_from:

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -41,8 +42,8 @@ func newRig(s settings, sc scenario) (r *rig, err error) {
 		return r, err
 	}
 	for _, name := range s.variants {
-		if v := variants[name]; !v.tls || !sc.memcached { // whose load speaks no TLS
-			if err := r.startRingproxy(s, name, v, addrs); err != nil {
+		if v := variants[name]; !v.tls && !v.cluster || !sc.memcached { // whose load speaks no TLS
+			if err := r.startVariant(s, name, sc, addrs); err != nil {
 				return r, err
 			}
 		}
@@ -73,14 +74,52 @@ func (r *rig) startShard(addr string, sc scenario) error {
 	}
 	client := redis.NewClient(&redis.Options{Addr: addr})
 	r.processes, r.shards = append(r.processes, process), append(r.shards, client)
+	return sc.fill(client)
+}
+
+func (sc scenario) fill(client *redis.Client) error {
 	ctx, value := context.Background(), strings.Repeat("v", sc.size)
-	_, err = client.Pipelined(ctx, func(p redis.Pipeliner) error {
+	_, err := client.Pipelined(ctx, func(p redis.Pipeliner) error {
 		for i := range sc.keys {
 			p.Set(ctx, fmt.Sprintf("key:%012d", i), value, 0)
 		}
 		return nil
 	})
 	return err
+}
+
+func (r *rig) startVariant(s settings, name string, sc scenario, addrs []string) (err error) {
+	v := variants[name]
+	if v.cluster {
+		if addrs, err = r.startCluster(len(addrs)); err != nil {
+			return err
+		}
+	}
+	if err := r.startRingproxy(s, name, v, addrs); err != nil || !v.cluster {
+		return err
+	}
+	client := redis.NewClient(&redis.Options{Addr: r.targets[len(r.targets)-1].addr})
+	defer client.Close()
+	return sc.fill(client)
+}
+
+func (r *rig) startCluster(masters int) (addrs []string, err error) {
+	var nodes []localshard.Node
+	for range masters {
+		addr, addrErr := localshard.FreeAddr()
+		dir, dirErr := os.MkdirTemp(r.dir, "")
+		args, err := localshard.ClusterArgs(dir)
+		if err = errors.Join(addrErr, dirErr, err); err != nil {
+			return nil, err
+		}
+		process, err := localshard.Redis(addr, args...)
+		if err != nil {
+			return nil, err
+		}
+		r.processes, r.shards = append(r.processes, process), append(r.shards, redis.NewClient(&redis.Options{Addr: addr}))
+		addrs, nodes = append(addrs, addr), append(nodes, localshard.Plain(addr))
+	}
+	return addrs, localshard.FormCluster(nodes, masters)
 }
 
 func (r *rig) startRingproxy(s settings, name string, v variant, shards []string) error {
@@ -91,8 +130,8 @@ func (r *rig) startRingproxy(s settings, name string, v variant, shards []string
 		}
 	}
 	return r.startProxy(&target{name: name, tls: v.tls}, func(listen, admin, file string) (string, []string) {
-		return fmt.Sprintf("workers: %d\nlow_latency: %t\nadmin: {listen: %q, profiling: true}\npools:\n  bench: {protocol: %s, listen: %q, shards: [%s], %s}\n",
-				v.workers, v.lowLatency, admin, r.protocol, listen, strings.Join(shards, ", "), v.setting),
+		return fmt.Sprintf("workers: %d\nlow_latency: %t\nadmin: {listen: %q, profiling: true}\npools:\n  bench: {protocol: %s, listen: %q, %s: [%s], %s}\n",
+				v.workers, v.lowLatency, admin, r.protocol, listen, map[bool]string{false: "shards", true: "cluster"}[v.cluster], strings.Join(shards, ", "), v.setting),
 			[]string{"env", "RINGPROXY_DRIVER=" + v.driver, s.binary, "--config", file}
 	})
 }

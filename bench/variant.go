@@ -13,12 +13,15 @@ type variant struct {
 	driver          string
 	setting         string // of the pool
 	tls, lowLatency bool
+	// cluster puts it in front of a Redis Cluster of its own, with as many masters as there are shards.
+	cluster bool
 }
 
 var (
 	standard = variant{workers: 1}
 	variants = map[string]variant{
 		"default-workers": {},
+		"cluster":         {workers: 1, cluster: true},
 		"epoll":           {workers: 1, driver: "epoll"},
 		"portable":        {workers: 1, driver: "portable"},
 		"no-hot-keys":     {workers: 1, setting: "hot_keys: off"},

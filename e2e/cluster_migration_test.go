@@ -41,6 +41,7 @@ func TestAClusterBecomesARingAndARingACluster(t *testing.T) {
 			})
 		})
 		data.check(t, f.addr)
+		f.dial().Do(append([]string{"DEL"}, numberedKeys("k", 180)...)...) // the next history starts with none
 		calls++
 		f.dial().Want("FCALL f 1 kf", fmt.Sprint(":", calls))
 	}

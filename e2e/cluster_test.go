@@ -108,7 +108,7 @@ func TestAClusterLooksLikeOneRedis(t *testing.T) {
 		_, out, _ := runBinary(t, "", "locate", "-c", file, inThird)
 		contains(t, out, fmt.Sprint(topology.SlotOf([]byte(inThird))), cl.nodes[2].Addr)
 		status, out, complaint := runBinary(t, "", "check", "-c", file)
-		contains(t, fmt.Sprint(status, complaint, out), "0", "cluster")
+		contains(t, fmt.Sprint(status, complaint, out), "0The configuration is valid", cl.nodes[1].Addr+" (slots 5461-10921)")
 		contains(t, f.statusText(), cl.nodes[1].Addr, "5461")
 		equal(t, "slots", f.metric("shard_slots"), topology.Slots)
 	})
@@ -139,7 +139,7 @@ func TestASlotThatIsMovingIsFollowed(t *testing.T) {
 
 	// These wait for the slot's keys to be on one node, and keep their order.
 	c.Send("MSET {bar}gone 7 {bar}stays 7", "INCR {bar}stays", "RPUSH {bar}list x")
-	testenv.Eventually(t, "it is told to try again", func() bool { return f.metric("cluster_redirects_total", `kind="tryagain"`) > 0 })
+	testenv.Eventually(t, "it is told to try again", func() bool { return f.metric("cluster_redirects_total", `kind="try_again"`) > 0 })
 	h.finish()
 	c.Expect("+OK", ":8", ":1")
 	blocked.Expect("*2 $9 {bar}list $1 x")
@@ -199,7 +199,9 @@ func TestAClusterIsReachedWithItsSeedsLogin(t *testing.T) {
 	t.Parallel()
 	cl := startCluster(t, 0)
 	for i := range cl.nodes {
-		dialogue(t, cl.dial(i), "ACL SETUSER app on >secret ~* &* +@all → +OK\nACL SETUSER default off → +OK")
+		c := cl.dial(i)
+		c.Want("ACL SETUSER app on >secret ~* &* +@all", "+OK")
+		c.Want("ACL SETUSER default off", "+OK")
 	}
 	f := startFrom(t, strings.Replace(cl.config(), cl.nodes[0].Addr, "redis://app:secret@"+cl.nodes[0].Addr, 1))
 	dialogue(t, f.dial(), onMasters("MSET @1 1 @2 2 @3 3 → +OK\nDBSIZE → :3"))

@@ -174,7 +174,7 @@ func TestAMigrationThatWouldGoWrongIsRefused(t *testing.T) {
 	refused(adding(used.Addr), two, "shard c: it is new to the pool and already holds keys")
 	refused(adding("localhost:"+portOf(two[0])), two, "shards a and c are one server")
 	refused(adding(testenv.FreeAddr(t)), two, "shard c: connection refused")
-	refused(adding(testenv.StartRedis(t, "--rename-command", "RESTORE", "").Addr), two, "cannot move keys to shard c")
+	refused(adding(testenv.StartRedis(t, "--rename-command", "EVAL", "").Addr), two, "shard c: it answered EVAL with: ERR unknown command")
 	refused(adding(used.Addr), two[:1], "migrate_from is not the layout in use")
 	refused(two, two, "places every key as the pool does")
 	refused([]string{two[0], used.Addr}, two, "the same name and the same server, or neither")
@@ -184,9 +184,9 @@ func TestAMigrationThatWouldGoWrongIsRefused(t *testing.T) {
 	status, _, complaint := runBinary(t, "", "status", "--wait", "--admin", f.proxy.AdminAddr().String())
 	contains(t, fmt.Sprint(status, complaint), "1the last reload was refused: pool p: migrate_from is not")
 
-	lame := []string{testenv.StartRedis(t, "--rename-command", "DUMP", "").Addr}
+	lame := []string{testenv.StartRedis(t, "--rename-command", "PTTL", "").Addr}
 	f.reload(lame)
-	refused(append(lame, "redis://"+testenv.StartRedis(t).Addr), lame, "unknown command 'DUMP'")
+	refused(append(lame, "redis://"+testenv.StartRedis(t).Addr), lame, "unknown command 'PTTL'")
 }
 
 func TestAMigrationThatCouldNotBeginAtTheStartIsNotBegunByAReload(t *testing.T) {

@@ -100,7 +100,7 @@ func TestAPlanIsRefusedIfTheSweepWouldLackSomething(t *testing.T) {
 
 func TestAPlanThatCouldNotBeRolledBackRunsWithAWarning(t *testing.T) {
 	t.Parallel()
-	g := startGrowth(t, testenv.StartRedis(t, "--rename-command", "RESTORE", ""), testenv.StartRedis(t))
+	g := startGrowth(t, testenv.StartRedis(t, strings.Fields("--user default on nopass ~* &* +@all -restore")...), testenv.StartRedis(t))
 	keys := keysThatMove(t, g.two, 200)
 	setEach(g.dial(), keys, "v")
 	g.forward(crawling)

@@ -26,9 +26,10 @@ func TestAHugeKeyMovesInPiecesAndAppearsAtOnce(t *testing.T) {
 		source.Do("EVAL", "for i = ARGV[1] + 1, ARGV[2] + 0 do redis.call('ZADD', KEYS[1], i / 3, 'member:' .. i) end", "1", huge, fmt.Sprint(at), fmt.Sprint(min(at+50_000, *hugeMembers)))
 	}
 	setEach(source, others, "v")
+	source.Want("EXPIRE "+huge+" 9000", ":1")
 	digest := string(source.Do("DEBUG", "DIGEST-VALUE", huge))
 	n.reload(two, migrateFrom(two[:1], crawling))
-	dialogue(t, source, "EXPIRE "+huge+" 9000 → :1\nSLOWLOG RESET → +OK\nCONFIG RESETSTAT → +OK")
+	dialogue(t, source, "SLOWLOG RESET → +OK\nCONFIG RESETSTAT → +OK")
 
 	var longest time.Duration
 	began, whole := time.Now(), fmt.Sprint(":", *hugeMembers)

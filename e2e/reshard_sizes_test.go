@@ -51,7 +51,7 @@ func (m *batchMeter) carry(t *testing.T, front net.Conn, shard string) {
 	defer back.Close()
 	go func() { _, _ = io.Copy(front, back); _ = front.Close() }()
 	var framing resp.Scanner
-	commands, keys, size := bufio.NewScanner(front), 0, 0
+	commands := bufio.NewScanner(front)
 	commands.Buffer(nil, 16<<20)
 	commands.Split(func(in []byte, _ bool) (int, []byte, error) {
 		if n, err := framing.Scan(in); n > 0 || err != nil {
@@ -60,21 +60,23 @@ func (m *batchMeter) carry(t *testing.T, front net.Conn, shard string) {
 		return 0, nil, nil
 	})
 	for commands.Scan() {
-		switch command := resp.Value(commands.Bytes()); strings.ToUpper(command.At(0).String()) {
-		case "EXEC":
-			keys, size = 0, 0
-		case "RESTORE":
-			if slow := m.slowKey.Load(); slow != nil && *slow == command.At(1).String() {
+		// A batch is one script, whose arguments have a RESTORE for each key.
+		words := slices.Collect(resp.Value(commands.Bytes()).All())
+		keys, size := 0, 0
+		for i := 0; i+3 < len(words); i++ {
+			if words[i].String() != "RESTORE" {
+				continue
+			}
+			if slow := m.slowKey.Load(); slow != nil && *slow == words[i+1].String() {
 				time.Sleep(1500 * time.Millisecond)
 			}
-			dump := len(command.At(3).Text())
-			keys, size = keys+1, size+dump
-			m.mu.Lock()
-			if m.total += dump; keys > 1 {
-				m.heaviest = max(m.heaviest, size)
-			}
-			m.mu.Unlock()
+			keys, size = keys+1, size+len(words[i+3].Text())
 		}
+		m.mu.Lock()
+		if m.total += size; keys > 1 {
+			m.heaviest = max(m.heaviest, size)
+		}
+		m.mu.Unlock()
 		_, _ = back.Write(commands.Bytes()) // the copy above ends the connection
 	}
 }
@@ -85,7 +87,7 @@ func TestABatchIsAMebibyteAtMostOrOneKey(t *testing.T) {
 		"large among small values": append(slices.Repeat([]int{10}, 1000), 3<<20, 3<<20, 700<<10, 700<<10, 700<<10),
 	} {
 		t.Run(name, func(t *testing.T) {
-			shards := startShards(t, 2, "--rdbcompression", "no")
+			shards := startShards(t, 2, "--rdbcompression", "no", "--rename-command", "MIGRATE", "")
 			meter := startBatchMeter(t, shards[1].Addr)
 			two := []string{shards[0].Addr, meter.addr}
 			f := startAt(t, two[:1])

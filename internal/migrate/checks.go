@@ -139,7 +139,7 @@ func (c *checks) checkServers(ctx context.Context) error {
 		}
 		if err := c.store.Disconnect(ctx, shard, func(string) bool { return false }); errors.Is(err, ErrLacking) {
 			c.warnings = append(c.warnings, "shard "+shard.Name+" has no CLIENT KILL, so a proxy that is frozen when the migration starts could still write there; "+
-				"see Managed servers in docs/resharding.md")
+				"see docs/servers.md")
 		} else if err != nil {
 			return fmt.Errorf("a fleet must be able to close a silent proxy's connections: %w", shardError(shard, err))
 		}

@@ -33,11 +33,7 @@ func (c *checks) tryMoves(ctx context.Context, pairs [][2]*topology.Shard, resum
 			some = databases[:1]
 		}
 		tried[from], tried[to] = true, true
-		_, hasWays := c.store.(Staging)
-		if hasWays {
-			c.keeper.ways.set(from, to, Direct)
-			c.keeper.ways.set(to, from, Direct)
-		}
+		c.keeper.ways.forget(from, to)
 		var noWayBack error
 		for _, db := range some {
 			there, back := trial.roundTrip(ctx, from, to, db)
@@ -48,14 +44,29 @@ func (c *checks) tryMoves(ctx context.Context, pairs [][2]*topology.Shard, resum
 				noWayBack = back
 			}
 		}
-		if hasWays {
-			c.keeper.log.Info("a pair of shards has a way to move keys", "from", from.Name, "to", to.Name, "by", c.keeper.ways.between(from, to))
-		}
+		trial.tryDirect(ctx, from, to)
 		if noWayBack != nil {
 			c.warnings = append(c.warnings, fmt.Sprintf("a rollback would fail, since shard %s cannot move keys back to shard %s: %v", to.Name, from.Name, noWayBack))
 		}
 	}
 	return nil
+}
+
+// tryDirect comes last, since small keys go as dumps even where it works.
+func (c *carrier) tryDirect(ctx context.Context, from, to *topology.Shard) {
+	if _, hasWays := c.store.(Staging); !hasWays {
+		return
+	}
+	ways := &c.keeper.ways
+	way := ways.between(from, to)
+	if way == Dumped {
+		ways.set(from, to, Direct)
+		if there, _ := c.roundTrip(ctx, from, to, c.layout.Config.DB); there == nil {
+			way = ways.between(from, to)
+		}
+	}
+	ways.set(from, to, way)
+	c.keeper.log.Info("a pair of shards has a way to move keys", "from", from.Name, "to", to.Name, "by", way)
 }
 
 // isInUse reports false for a database that is known to hold only the proxy's own keys.

@@ -74,6 +74,12 @@ func (w *ways) set(from, to *topology.Shard, way Way) {
 	w.known[[2]string{from.Name, to.Name}] = way
 }
 
+func (w *ways) forget(from, to *topology.Shard) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	delete(w.known, [2]string{from.Name, to.Name})
+}
+
 // Ways gives those of the pairs that have been tried, in order.
 func (k *Keeper) Ways(pairs [][2]*topology.Shard) (list []PairsWay) {
 	k.ways.mu.Lock()
