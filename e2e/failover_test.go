@@ -244,13 +244,16 @@ func TestWaitDoesNotVouchForAWriteThatAnAddressMovedAheadOf(t *testing.T) {
 	c.Want("WAIT 0 0", "-SHARDLOST shard 'a' has restarted or failed over...")
 }
 
-// Redis reorders a table of subcommands during the first lookups in it.
+// Redis reorders a table of subcommands during the first lookups in it, unless it is saving.
 func TestAServerThatDeniesInfoKeepsItsID(t *testing.T) {
 	t.Parallel()
 	var ids []topology.ServerID
-	for _, shard := range startShards(t, 8) {
-		c := testenv.Dial(t, shard.Addr)
+	for range 12 {
+		c := testenv.Dial(t, startSaving(t, "--rdb-key-save-delay", "5000000").Addr)
+		dialogue(t, c, "SET k v → +OK\nBGSAVE → +Background...")
 		id := handshake.ReadID(c.Do(handshake.ListInHashOrder...))
+		c.Want("FLUSHALL", "+OK") // which ends the save
+		testenv.Eventually(t, "it has stopped saving", func() bool { return infoField(c, "rdb_bgsave_in_progress") == "0" })
 		for range 64 {
 			c.Want("CLUSTER INFO", "-ERR ...")
 		}

@@ -101,7 +101,8 @@ func TestAScanCursorMayUseAllItsBits(t *testing.T) {
 	cursor, _ = c.Do("SCAN", fmt.Sprint(cursor)).At(0).Int()
 	equal(t, "a double holds the cursor", cursor > 0 && cursor < 1<<53, true)
 	equal(t, "the next page", c.Do("SCAN", fmt.Sprint(cursor)).At(1).At(0).String(), "k")
-	c.Want(fmt.Sprint("SCAN ", cursor^1<<40), "-ERR...")
+	cursor, _ = c.Do("SCAN", fmt.Sprint(cursor^1<<40)).At(0).Int()
+	equal(t, "the cursor after a ticket that it does not have", cursor>>21, 1<<30-1)
 }
 
 // The scripted shards describe ZINTERCARD and friends as a real server does, under

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -21,8 +22,9 @@ const (
 	lookups = 32
 	// subcommandsAt is their place in a command's description.
 	subcommandsAt = 9
-	// minListed is how many must be listed for their order to be telling.
-	minListed = 12
+	// Only the order of so many, the last by name, is used. Those went straight into the grown table. The
+	// others can still change places, since a server that is saving stops growing it.
+	telling = 11
 )
 
 // AskID returns the command whose reply ReadID takes, or nil if the shard has none.
@@ -38,8 +40,14 @@ func AskID(has *abilities.Shard) []string {
 
 // ReadID returns 0 if the reply does not tell.
 func ReadID(reply resp.Value) topology.ServerID {
-	if n, _ := reply.At(lookups).At(subcommandsAt).Items(); n >= minListed {
-		return topology.ServerID(xxhash.Sum64(reply) | 1)
+	var names []string
+	for subcommand := range reply.At(lookups).At(subcommandsAt).All() {
+		names = append(names, subcommand.At(0).String())
+	}
+	if len(names) > telling {
+		first := slices.Sorted(slices.Values(names))[len(names)-telling]
+		names = slices.DeleteFunc(names, func(name string) bool { return name < first })
+		return topology.ServerID(xxhash.Sum64String(strings.Join(names, " ")) | 1)
 	}
 	if runID := InfoField("\n"+reply.String(), "run_id"); runID != "" {
 		return topology.ServerID(xxhash.Sum64String(runID) &^ 1)

@@ -33,11 +33,14 @@ func TestARoleIsReadFromAnyOfItsCommands(t *testing.T) {
 
 func TestOnlyIDsOfOneKindCanDiffer(t *testing.T) {
 	listed := func(names string) resp.Value {
-		described := "*10\r\n" + strings.Repeat(":0\r\n", subcommandsAt) + string(resp.Command(strings.Split(names, "")...))
+		described := "*10\r\n" + strings.Repeat(":0\r\n", subcommandsAt) + string(resp.AppendArray(nil, len(names)))
+		for _, name := range names {
+			described += string(resp.Command(string(name)))
+		}
 		return resp.Value("*33\r\n" + strings.Repeat("$-1\r\n", lookups) + described)
 	}
 	first, second := ReadID(resp.Value(info("run_id:1"))), ReadID(resp.Value(info("run_id:2")))
-	third, fourth := ReadID(listed("abcdefghijkl")), ReadID(listed("bacdefghijkl"))
+	third, fourth := ReadID(listed("abcdefghijkl")), ReadID(listed("abcdefghijlk"))
 	if !first.Differs(second) || !third.Differs(fourth) || first.Differs(third) || ReadID(listed("ab")) != 0 {
 		t.Errorf("got %x, %x, %x and %x", first, second, third, fourth)
 	}
