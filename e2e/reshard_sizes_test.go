@@ -60,13 +60,10 @@ func (m *batchMeter) carry(t *testing.T, front net.Conn, shard string) {
 		return 0, nil, nil
 	})
 	for commands.Scan() {
-		// A batch is one script, whose arguments have a RESTORE for each key.
+		// A batch is one script, whose arguments end with a name, a lifetime and a dump for each key.
 		words := slices.Collect(resp.Value(commands.Bytes()).All())
 		keys, size := 0, 0
-		for i := 0; i+3 < len(words); i++ {
-			if words[i].String() != "RESTORE" {
-				continue
-			}
+		for i := slices.IndexFunc(words, func(word resp.Value) bool { return word.String() == "add" }); i >= 0 && i+3 < len(words); i += 3 {
 			if slow := m.slowKey.Load(); slow != nil && *slow == words[i+1].String() {
 				time.Sleep(1500 * time.Millisecond)
 			}

@@ -20,7 +20,7 @@ const maxTTL = math.MaxInt64 - 1<<45
 //go:embed store_sizes.lua
 var estimateSizes string
 
-var errMiscounted = errors.New("a script's reply has the wrong length")
+var errMiscounted = errors.New("a script's reply does not fit its arguments")
 
 // Present takes a key that it may not ask about for one that is there.
 func (st *store) Present(ctx context.Context, shard *topology.Shard, db int, keys []string, lock string) (present []bool, token string, err error) {

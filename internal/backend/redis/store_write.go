@@ -72,47 +72,79 @@ func (c *changes) change(before []string, data []byte, after ...string) {
 	c.add(strconv.Itoa(len(before)+(len(data)+c.maxBulk-1)/c.maxBulk+len(after))).add(before...).addData(data, c.maxBulk).add(after...)
 }
 
-// make returns a letter for each change, which is y if its key existed.
-func (c *changes) make(ctx context.Context, name string) ([]byte, error) {
+// addAll is a change for each of some plain writes, in a form that costs the server less.
+func (c *changes) addAll(writes []migrate.Write) {
+	c.count += len(writes)
+	c.add(strconv.Itoa(1+3*len(writes)), "add")
+	for _, w := range writes {
+		c.add(c.stored(w.Name), strconv.FormatInt(w.TTL, 10)).addData(w.Data, c.maxBulk)
+	}
+}
+
+// make reports for each change whether its key existed.
+func (c *changes) make(ctx context.Context, name string) ([]bool, error) {
 	reply, err := c.doOnKeys(ctx, name, 0, c.command())
 	switch {
 	case err != nil:
 		return nil, err
 	case reply.IsNull():
 		return nil, migrate.ErrLockLost
-	case len(reply.Text()) != c.count:
+	case reply.Kind() != '*':
 		return nil, errMiscounted
 	}
-	return reply.Text(), nil
+	existed := make([]bool, c.count)
+	for item := range reply.All() {
+		at, ok := item.Int()
+		if !ok || at < 0 || at >= int64(c.count) {
+			return nil, errMiscounted
+		}
+		existed[at] = true
+	}
+	return existed, nil
 }
 
 func (st *store) Write(ctx context.Context, shard *topology.Shard, lock migrate.Lock, writes []migrate.Write) ([]bool, error) {
 	return onOwners(ctx, st, shard, writes, func(w migrate.Write) string { return w.Name }, func(s *server, writes []migrate.Write) ([]bool, error) {
-		c, positions, name := s.newChanges(lock, migrate.DataBytes(writes)+80*len(writes)), make([]int, len(writes)), "RESTORE"
-		for i, w := range writes {
-			if i == 0 || w.DB != writes[i-1].DB {
-				c.change([]string{"SELECT", s.db(w.DB)}, nil)
+		c, name := s.newChanges(lock, migrate.DataBytes(writes)+64*len(writes)), "RESTORE"
+		if writes[0].IsByType {
+			name = "a copy by type"
+		}
+		var selects []int
+		for i, end := 0, 0; i < len(writes); i = end {
+			if i == 0 || writes[i].DB != writes[i-1].DB {
+				selects = append(selects, c.count)
+				c.change([]string{"SELECT", s.db(writes[i].DB)}, nil)
 			}
-			if positions[i] = c.count; w.IsByType {
-				name = "a copy by type"
+			for end < len(writes) && writes[end].DB == writes[i].DB && s.isPlain(writes[end]) {
+				end++
 			}
-			c.write(w)
+			if end > i {
+				c.addAll(writes[i:end])
+			} else {
+				c.write(writes[i])
+				end++
+			}
 		}
-		letters, err := c.make(ctx, name)
-		if err != nil {
-			return nil, err
+		existed, err := c.make(ctx, name)
+		for i := len(selects) - 1; i >= 0 && err == nil; i-- {
+			existed = slices.Delete(existed, selects[i], selects[i]+1)
 		}
-		existed := make([]bool, len(writes))
-		for i, at := range positions {
-			existed[i] = letters[at] == 'y'
-		}
-		return existed, nil
+		return existed, err
 	})
+}
+
+// isRestored reports whether one RESTORE can make a write.
+func (s *server) isRestored(w migrate.Write) bool {
+	return w.Staged == "" && !w.IsByType && w.KeepAs == "" && len(w.Data) <= s.maxBulk
+}
+
+func (s *server) isPlain(w migrate.Write) bool {
+	return s.isRestored(w) && len(w.Data) > 0 && !w.Replace && w.Attributes == nil
 }
 
 func (c *changes) write(w migrate.Write) {
 	name, ttl := c.stored(w.Name), strconv.FormatInt(w.TTL, 10)
-	if w.Staged == "" && !w.IsByType && w.KeepAs == "" && len(w.Data) <= c.maxBulk {
+	if c.isRestored(w) {
 		options := w.Attributes
 		if w.Replace {
 			options = append(slices.Clip(options), "REPLACE")

@@ -1,4 +1,4 @@
--- Makes changes if a lock is held, and says of each whether it did nothing since its key existed.
+-- Makes changes if a lock is held, and lists by number those that did nothing since their keys existed.
 -- ARGV has the last database, the lock and its token. Then each change is a count and so many words.
 local last = ARGV[1]
 if redis.call('GET', ARGV[2]) ~= ARGV[3] then return false end
@@ -34,11 +34,11 @@ end
 ---@param staged string
 ---@param form ''|'dump'|'type'
 ---@param ... string
----@return boolean existed
+---@return table reply
 local function adopt(db, key, ttl, old, staged, form, ...)
   redis.call('SELECT', db)
   local exists = redis.call('EXISTS', key) == 1
-  if exists and old == 'stays' then return true end
+  if exists and old == 'stays' then return {err = 'BUSYKEY'} end
   redis.call('SELECT', last)
   if form ~= '' then build(staged, form, table.concat({...})) end
   if redis.call('EXISTS', staged) == 0 then error('UNSTAGED', 0) end
@@ -52,21 +52,31 @@ local function adopt(db, key, ttl, old, staged, form, ...)
   redis.call('SELECT', last)
   if ttl == '0' then redis.call('PERSIST', staged) elseif ttl ~= '-1' then redis.call('PEXPIRE', staged, ttl) end
   transfer(staged, last, db)
-  redis.call('RENAME', staged, key)
-  return false
+  return redis.call('RENAME', staged, key)
 end
 
-local existed, at, n = {}, 4, 0
-while ARGV[at] do
-  local to, found = at + ARGV[at], false
-  if ARGV[at + 1] == 'adopt' then
-    found = adopt(unpack(ARGV, at + 2, to))
-  else
-    local reply = redis.pcall(unpack(ARGV, at + 1, to))
-    found = type(reply) == 'table' and reply.err
-    if found and not found:find('^BUSYKEY') then return reply end
-  end
-  at, n = to + 1, n + 1
-  existed[n] = found and 'y' or 'n'
+local words, try, existed, at, n = ARGV, redis.pcall, {}, 4, 0
+
+-- failed notes a change whose key existed, and raises any other error.
+---@param problem string
+local function failed(problem)
+  if not problem:find('^BUSYKEY') then error(problem, 0) end
+  existed[#existed + 1] = n
 end
-return table.concat(existed)
+
+while words[at] do
+  local to, name = at + words[at], words[at + 1]
+  if name == 'add' then -- many keys, each with a lifetime and a dump
+    for i = at + 2, to, 3 do
+      local problem = try('RESTORE', words[i], words[i + 1], words[i + 2]).err
+      if problem then failed(problem) end
+      n = n + 1
+    end
+  else
+    local reply = name == 'adopt' and adopt(unpack(words, at + 2, to)) or try(unpack(words, at + 1, to))
+    if type(reply) == 'table' and reply.err then failed(reply.err) end
+    n = n + 1
+  end
+  at = to + 1
+end
+return existed
