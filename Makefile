@@ -75,7 +75,10 @@ test-restless:
 # The tests whose outcome depends on the server's version.
 test-newer: newer-server
 	PATH='$(NEWER_DIR)/bin':"$$PATH" TEST_REQUIRE_SERVERS=1 go test -pgo off -count 1 -parallel 4 \
-		-run 'Wait|Newer|OwnCommands|NeedsOnly|BehindAnAddress|Interrupts|FullShard' ./e2e
+		-run 'Wait|Newer|OwnCommands|NeedsOnly|BehindAnAddress|Interrupts|FullShard|LooksLikeOneRedis|ASlotThat|BecomesARing' ./e2e
+ifeq ($(NEWER),redis-server=7.4)
+	TEST_REDIS_7_4='$(NEWER_DIR)/bin/redis-server' go test -pgo off -count 1 -run 'UnlikeVersions|FieldsKeep' ./e2e
+endif
 
 newer-server:
 	@[ -x '$(NEWER_DIR)/bin/redis-server' ] || micromamba create -y -q -p '$(NEWER_DIR)' -c conda-forge '$(NEWER)' >/dev/null
