@@ -124,7 +124,7 @@ func (c *cluster) kill(i int) {
 	for isAwake := true; isAwake; {
 		probe.Send("PING")
 		testenv.Check(c.t, probe.SetReadDeadline(time.Now().Add(300*time.Millisecond)))
-		_, err := probe.Conn.Read(make([]byte, 16))
+		_, err := probe.Read(make([]byte, 16))
 		isAwake = err == nil
 	}
 	c.nodes[i].Kill()

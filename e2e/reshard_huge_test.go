@@ -62,10 +62,48 @@ func TestAHugeKeyMovesInPiecesAndAppearsAtOnce(t *testing.T) {
 
 	_, calls, _ := strings.Cut(source.Do("INFO", "commandstats").String(), "cmdstat_zrange:calls=")
 	pieces, _ := strconv.Atoi(strings.Split(calls, ",")[0])
-	equal(t, "no piece has over 2,000 members", pieces >= *hugeMembers/2000, true)
+	equal(t, "no read has over 125 members", pieces >= *hugeMembers/125, true)
 	equal(t, "its digest", string(target.Do("DEBUG", "DIGEST-VALUE", huge)), digest)
 	ttl, _ := target.Do("TTL", huge).Int()
 	equal(t, "its lifetime is kept", ttl > 8000 && ttl <= 9000, true)
 	source.Want("EXISTS "+huge, ":0")
 	dialogue(t, target, "SELECT 15 → +OK\nKEYS *staged* → *0")
+}
+
+// pushHuge makes a list of 5 MB.
+func pushHuge(c *testenv.Conn, key string) {
+	c.Do("EVAL", "for i = 1, 5000 do redis.call('RPUSH', KEYS[1], i .. string.rep('x', 1000)) end", "1", key)
+}
+
+func TestTwoCopiesOfAHugeKeyAreComparedAhead(t *testing.T) {
+	t.Parallel()
+	g := startGrowth(t, testenv.StartRedis(t), testenv.StartRedis(t))
+	c, target, keys := g.dial(), g.direct(1), keysThatMove(t, g.two, 300)
+	same, other := keys[0], keys[1]
+	setEach(c, keys[2:], "v")
+	g.forward(crawling)
+	for _, key := range []string{same, other} {
+		pushHuge(g.direct(0), key)
+		pushHuge(target, key)
+	}
+	target.Want("LSET "+other+" 4000 changed", "+OK")
+	g.forward()
+	g.awaitMigration()
+	dialogue(t, c, "LLEN "+same+" → :5000\nLLEN "+other+" → :5000")
+	dialogue(t, target, "SELECT 15 → +OK\nKEYS *:"+same+" → *0\nKEYS *conflict*:"+other+" → *1 ...")
+}
+
+func TestAHugeKeyThatBreaksItsConnectionIsNamedAndHoldsUpNoOther(t *testing.T) {
+	t.Parallel()
+	g := startGrowth(t, testenv.StartRedis(t), testenv.StartRedis(t, "--client-query-buffer-limit", "1mb"))
+	c, keys := g.dial(), keysThatMove(t, g.two, 100)
+	c.Do("RPUSH", keys[0], strings.Repeat("x", 5<<20))
+	setEach(c, keys[1:], "v")
+	g.forward()
+	testenv.Eventually(t, "the rest have moved", func() bool {
+		return len(g.safety().Migration.StuckKeys) == 1 && g.metric("migration_keys_moved_total") == 99
+	})
+	g.direct(1).Want("CONFIG SET client-query-buffer-limit 1gb", "+OK")
+	g.awaitMigration()
+	c.Want("LLEN "+keys[0], ":1")
 }

@@ -123,6 +123,15 @@ func TestFieldsKeepTheirLifetimesOrAreRefusedByName(t *testing.T) {
 		g.awaitMigration()
 		c.Want("HPEXPIRETIME "+key+" FIELDS 2 f g", "*2 :4102444800123 :-1")
 	})
+	t.Run("all past", func(t *testing.T) {
+		g := startGrowth(t, redis74.start(t, "--enable-debug-command", "yes"), withoutDumps.start(t))
+		c, key := fill(t, g)
+		g.direct(0).Want("DEBUG SET-ACTIVE-EXPIRE 0", "+OK")
+		c.Want("HPEXPIRE "+key+" 1 FIELDS 2 f g", "*2 :1 :1")
+		g.forward()
+		g.awaitMigration()
+		c.Want("HGET "+key+" f", "$-1")
+	})
 	t.Run("refused", func(t *testing.T) {
 		g := startGrowth(t, redis74.start(t), valkey8.start(t))
 		_, key := fill(t, g)
@@ -195,4 +204,16 @@ func TestScanWorksOnKvrocks(t *testing.T) {
 	c, keys := startAt(t, addrs).dial(), numberedKeys("k", 2000)
 	setEach(c, keys, "v")
 	equal(t, "keys scanned", len(scanAll(t, c, "COUNT", "37")), len(keys))
+}
+
+func TestARestoreThatIsRefusedLeavesTheKeyAsItWas(t *testing.T) {
+	t.Parallel()
+	sideBySide(t, map[string]string{"MOVE": "move", "RENAME": "rename"}, func(t *testing.T, command string) {
+		shard := testenv.StartRedis(t)
+		c := testenv.Dial(t, shard.Addr)
+		dialogue(t, c, "SET k served → +OK\nSELECT 15 → +OK\nSET ringproxy:migration:conflict:0:1:k aside → +OK\nACL SETUSER default -"+command+" → +OK")
+		status, _, _ := runBinary(t, "", "conflicts", "restore", "-c", writeFile(t, configText([]string{shard.Addr})), "k")
+		equal(t, "the exit status", status, 1)
+		dialogue(t, c, "GET ringproxy:migration:conflict:0:1:k → $5 aside\nSELECT 0 → +OK\nGET k → $6 served\nDBSIZE → :1")
+	})
 }

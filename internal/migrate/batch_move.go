@@ -129,7 +129,7 @@ func (m *move) run(parent context.Context) error {
 	}
 	m.lock.TTL += timeFor(m.bytes)
 	if m.chooseWay(); len(m.keys) == 1 && m.isHuge(m.bytes) {
-		if err := m.takeUpHuge(ctx); err != nil {
+		if err := m.takeUpHuge(); err != nil {
 			return err
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -28,6 +29,10 @@ type hugeKey struct {
 	topology.Key
 	staged   string // empty if it must go whole
 	from, to string // the runs
+	// digests are made ahead too, if the key may have another copy. One that was once true of the target's
+	// will do, since whatever has been written there since is newer.
+	digests   map[*topology.Shard][]byte
+	isStarted bool // both shards have answered, so a failure may be the key's fault
 }
 
 func (m *move) isHuge(size int64) bool {
@@ -36,7 +41,7 @@ func (m *move) isHuge(size int64) bool {
 }
 
 // takeUpHuge is for a move of one such key.
-func (m *move) takeUpHuge(ctx context.Context) error {
+func (m *move) takeUpHuge() error {
 	h := m.huge.Load()
 	switch {
 	case h == nil || h.Key != topology.Key{DB: m.db, Name: m.keys[0]}:
@@ -48,12 +53,8 @@ func (m *move) takeUpHuge(ctx context.Context) error {
 	case h.to != m.runs[m.to]:
 		return shardError(m.to, errServerChanged)
 	}
-	m.way, m.ready = inPieces, h
-	sizes, err := m.store.Sizes(ctx, m.to, m.db, m.keys)
-	if err == nil && sizes[0] == 0 && len(m.keeper.Record().Restarted()) == 0 {
-		m.lock.TTL = lockTime(m.layout) // no copy will need a digest
-	}
-	return shardError(m.to, err)
+	m.way, m.ready, m.lock.TTL = inPieces, h, lockTime(m.layout)
+	return nil
 }
 
 // handOver takes a huge key out of a job, which then ends once that has moved too.
@@ -67,20 +68,26 @@ func (s *source) stage(ctx context.Context) {
 	defer c.store.Close()
 	defer s.toStage.close()
 	for s.toStage.wake.Wait(ctx, idle) {
-		j := s.toStage.takeOne()
-		if j == nil {
+		jobs := s.toStage.takeWhere(1, func(j *job) bool { return !j.goesOn }) // for which a client waits
+		if jobs == nil {
+			jobs = s.toStage.takeWhere(1, func(*job) bool { return true })
+		}
+		if jobs == nil {
 			continue
 		}
-		key := j.keys[0]
+		key := jobs[0].keys[0]
 		at, err := s.stuck.firstResting(key.DB, []string{key.Name})
 		if at < 0 {
 			err = s.moveHuge(ctx, c, key)
 			at, _ = s.stuck.firstResting(key.DB, []string{key.Name})
 		}
-		if at == 0 && j.goesOn {
-			err = nil
+		for _, j := range append(jobs, s.toStage.takeWhere(math.MaxInt, func(j *job) bool { return j.keys[0] == key })...) {
+			if at == 0 && j.goesOn {
+				j.done(nil)
+			} else {
+				j.done(err)
+			}
 		}
-		j.done(err)
 	}
 }
 
@@ -108,7 +115,7 @@ func (s *source) moveHuge(ctx context.Context, c *carrier, key topology.Key) err
 		return topology.ErrRetired
 	case errors.Is(err, ErrRefused) && s.keeper.ways.between(s.shard, to) != ByType: // such as a module's type
 		h.staged = ""
-	case errors.Is(err, ErrRefused) || errors.Is(err, ErrFull):
+	case err != nil && h.isStarted:
 		return s.noteStuck(key, err, time.Since(began))
 	case err != nil:
 		return err
@@ -130,6 +137,10 @@ func (s *source) copyPieces(ctx context.Context, c *carrier, to *topology.Shard,
 	if err := awaitLock(ctx, c.store, s.shard, lock); err != nil {
 		return shardError(s.shard, err)
 	}
+	h.isStarted = true
+	if err := s.digestAhead(ctx, c.store, to, h); err != nil {
+		return err
+	}
 	for cursor, renewed := "", time.Now(); ; {
 		piece, next, err := staging.ReadPiece(ctx, s.shard, h.Key, cursor)
 		if err != nil || piece == nil {
@@ -150,4 +161,30 @@ func (s *source) copyPieces(ctx context.Context, c *carrier, to *topology.Shard,
 			return shardError(to, err)
 		}
 	}
+}
+
+func (s *source) digestAhead(ctx context.Context, store Store, to *topology.Shard, h *hugeKey) error {
+	sizes, err := store.Sizes(ctx, to, h.DB, []string{h.Name})
+	if h.digests = map[*topology.Shard][]byte{}; err != nil || sizes[0] == 0 && len(s.keeper.Record().Restarted()) == 0 {
+		return shardError(to, err)
+	}
+	for _, shard := range []*topology.Shard{s.shard, to} {
+		found, err := store.Digest(ctx, shard, h.Key)
+		if err != nil {
+			return shardError(shard, err)
+		} else if found != nil {
+			h.digests[shard] = found.Data
+		}
+	}
+	return nil
+}
+
+// digest is Store.Digest for the key's move, which has no time to read it.
+func (h *hugeKey) digest(ctx context.Context, store Store, shard *topology.Shard) (*Copy, error) {
+	staging, _ := store.(Staging)
+	copies, err := staging.Lifetimes(ctx, shard, h.DB, []string{h.Name})
+	if err != nil || copies[0] == nil || h.digests[shard] == nil {
+		return nil, err
+	}
+	return &Copy{Data: h.digests[shard], TTL: copies[0].TTL}, nil
 }

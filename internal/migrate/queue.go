@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/ringproxy/ringproxy/internal/pause"
@@ -52,6 +53,21 @@ func (q *queue) takeOne() (j *job) {
 		q.wake.Send()
 	}
 	return j
+}
+
+// takeWhere takes the jobs that are picked, or at most so many.
+func (q *queue) takeWhere(most int, picks func(*job) bool) (jobs []*job) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.jobs = slices.DeleteFunc(q.jobs, func(j *job) bool {
+		isTaken := len(jobs) < most && picks(j)
+		if isTaken {
+			jobs = append(jobs, j)
+			q.wake.Send()
+		}
+		return isTaken
+	})
+	return jobs
 }
 
 func (q *queue) close() {

@@ -114,9 +114,13 @@ func (m *move) resolve(ctx context.Context, record Record, w Write) error {
 	return err
 }
 
-// digest fails for a key that has just expired, so that the next attempt finds one copy or none.
-func (m *move) digest(ctx context.Context, shard *topology.Shard, key topology.Key) (*Copy, error) {
-	found, err := m.store.Digest(ctx, shard, key)
+// digest fails for a key that has just expired or arrived, so that the next attempt finds the copies as they are.
+func (m *move) digest(ctx context.Context, shard *topology.Shard, key topology.Key) (found *Copy, err error) {
+	if m.ready != nil {
+		found, err = m.ready.digest(ctx, m.store, shard)
+	} else {
+		found, err = m.store.Digest(ctx, shard, key)
+	}
 	if err == nil && found == nil {
 		err = errServerChanged
 	}

@@ -73,7 +73,7 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		return true
 	}
 	cmd, parent := s.w.server.commands.Lookup(parsed.Args)
-	if cmd != nil && (cmd.Settles != command.Never || cmd.CoversNodes || s.subs != nil) && s.mustWait(cmd, parsed.Args) {
+	if s.mayWait(cmd) && s.mustWait(cmd, parsed.Args) {
 		return false
 	}
 	var stuck *relay.Failure
@@ -116,6 +116,10 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		s.w.server.handlers[cmd.ID](r)
 	}
 	return true
+}
+
+func (s *session) mayWait(cmd *command.Command) bool {
+	return cmd != nil && (cmd.Settles != command.Never || cmd.CoversNodes || s.subs != nil)
 }
 
 func (s *session) mustWait(cmd *command.Command, args [][]byte) bool {

@@ -108,6 +108,8 @@ func (st *store) Write(ctx context.Context, shard *topology.Shard, lock migrate.
 		c, name := s.newChanges(lock, migrate.DataBytes(writes)+64*len(writes)), "RESTORE"
 		if writes[0].IsByType {
 			name = "a copy by type"
+		} else if !s.isRestored(writes[0]) {
+			name = "to MOVE and RENAME a staged copy"
 		}
 		var selects []int
 		for i, end := 0, 0; i < len(writes); i = end {

@@ -34,14 +34,23 @@ end
 ---@param staged string
 ---@param form ''|'dump'|'type'
 ---@param ... string
----@return table reply
+---@return table|integer reply
 local function adopt(db, key, ttl, old, staged, form, ...)
   redis.call('SELECT', db)
   local exists = redis.call('EXISTS', key) == 1
   if exists and old == 'stays' then return {err = 'BUSYKEY'} end
   redis.call('SELECT', last)
   if form ~= '' then build(staged, form, table.concat({...})) end
-  if redis.call('EXISTS', staged) == 0 then error('UNSTAGED', 0) end
+  local isStaged = redis.call('EXISTS', staged) == 1
+  if not isStaged and form ~= 'type' then error('UNSTAGED', 0) end
+  if not isStaged then -- a hash whose fields have all expired
+    redis.call('SELECT', db)
+    return old == 'goes' and redis.call('UNLINK', key) or 0
+  end
+  -- These two change nothing, and fail now if they would later.
+  if db ~= last then redis.call('MOVE', KEYS[1], db) end
+  redis.call('RENAME', staged, staged)
+  if ttl == '0' then redis.call('PERSIST', staged) elseif ttl ~= '-1' then redis.call('PEXPIRE', staged, ttl) end
   redis.call('SELECT', db)
   if exists and old == 'goes' then
     redis.call('UNLINK', key)
@@ -49,8 +58,6 @@ local function adopt(db, key, ttl, old, staged, form, ...)
     redis.call('RENAME', key, old)
     transfer(old, db, last)
   end
-  redis.call('SELECT', last)
-  if ttl == '0' then redis.call('PERSIST', staged) elseif ttl ~= '-1' then redis.call('PEXPIRE', staged, ttl) end
   transfer(staged, last, db)
   return redis.call('RENAME', staged, key)
 end

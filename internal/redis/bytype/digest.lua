@@ -8,10 +8,11 @@ local function digestPiece(key, state)
     local hash = redis.sha1hex(cmsgpack.pack(...))
     for i = 1, 3 do state.sums[i] = (state.sums[i] + tonumber(hash:sub(12 * i - 11, 12 * i), 16)) % 2 ^ 48 end
   end
-  if not readers[state.kind] then -- without the server's version and a checksum
+  local isRead, _, commands = pcall(readPiece, key, state)
+  if not isRead then -- only its dump tells all, less the server's version and a checksum
+    state.sums, state.at = {0, 0, 0}, nil
     return sum(redis.call('DUMP', key):sub(1, -11))
   end
-  local _, commands = readPiece(key, state)
   for _, command in ipairs(commands) do
     local name, values = command[1], command[2]
     if name == 'SADD' then

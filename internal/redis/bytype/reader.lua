@@ -1,11 +1,12 @@
--- A piece is a packed list of commands that lack their key. Each is a name, its arguments, and
--- whether it only sets counters that Redis 6 does not have.
-local pieceBytes, firstCount, maxCount = 262144, 64, 2000
+-- A piece is a few parts, each a packed list of commands that lack their key. A command is a name, its
+-- arguments, and whether it only sets counters that Redis 6 does not have. Parts are short, since
+-- their elements' sizes are not known until they have been read.
+local pieceBytes, maxParts, firstCount, maxCount, maxArguments = 262144, 16, 8, 125, 4000
 
 ---@alias Add fun(name: string, arguments: table, onlyCounts?: boolean)
 ---@alias State {kind: string, count: integer, at?: integer|string}
 
--- A reader adds a piece's commands, and returns where the next starts, or nil after the last.
+-- A reader adds a part's commands, and returns where the next starts, or nil after the last.
 ---@type table<string, fun(key: string, state: State, add: Add): integer|string|nil>
 local readers = {}
 
@@ -13,8 +14,8 @@ local readers = {}
 ---@param name string
 ---@param values table
 local function addAll(add, name, values)
-  for first = 1, #values, 2 * maxCount do
-    add(name, {unpack(values, first, math.min(first + 2 * maxCount - 1, #values))})
+  for first = 1, #values, maxArguments do
+    add(name, {unpack(values, first, math.min(first + maxArguments - 1, #values))})
   end
 end
 
@@ -41,7 +42,7 @@ function readers.zset(key, state, add)
   return #items == 2 * state.count and at + state.count or nil
 end
 
--- scan skips empty pages, so that a first piece makes the key.
+-- scan skips empty pages, so that a first part makes the key.
 ---@param command string
 ---@param key string
 ---@param state State
@@ -61,9 +62,9 @@ end
 function readers.hash(key, state, add)
   local items, cursor = scan('HSCAN', key, state)
   addAll(add, 'HSET', items)
-  for first = 1, #items, 2 * maxCount do
+  for first = 1, #items, maxArguments do
     local names = {}
-    for i = first, math.min(first + 2 * maxCount - 1, #items), 2 do names[#names + 1] = items[i] end
+    for i = first, math.min(first + maxArguments - 1, #items), 2 do names[#names + 1] = items[i] end
     local times = redis.pcall('HPEXPIRETIME', key, 'FIELDS', #names, unpack(names))
     if times.err and not times.err:lower():find('unknown.*command') then error(times.err, 0) end
     for i, time in ipairs(times) do
@@ -97,6 +98,9 @@ local function beginStream(key, info, groups, add)
   if (info['iids-tracked'] or 0) > 0 then error("ERR a stream's idempotent ids can be copied only in its dump", 0) end
   add('XGROUP', {'CREATE', 'ringproxy', '0', 'MKSTREAM'})
   add('XGROUP', {'DESTROY', 'ringproxy'})
+  if (info['idmp-duration'] or 100) ~= 100 or (info['idmp-maxsize'] or 100) ~= 100 then
+    add('XCFGSET', {'IDMP-DURATION', info['idmp-duration'], 'IDMP-MAXSIZE', info['idmp-maxsize']})
+  end
   for _, group in ipairs(groups) do
     add('XGROUP', {'CREATE', group.name, group['last-delivered-id']})
     for _, consumer in ipairs(redis.call('XINFO', 'CONSUMERS', key, group.name)) do
@@ -121,7 +125,7 @@ local function endStream(info, groups, add)
   end
 end
 
--- An id can be pending after its entry has gone, but only an entry can be claimed. So a piece is a
+-- An id can be pending after its entry has gone, but only an entry can be claimed. So a part is a
 -- range of ids, in which a stand-in is added for each such entry, claimed, and removed as it was.
 function readers.stream(key, state, add)
   local info, groups = named(redis.call('XINFO', 'STREAM', key)), redis.call('XINFO', 'GROUPS', key)
@@ -174,11 +178,18 @@ end
 ---@return string, table[]
 local function readPiece(key, state)
   if not readers[state.kind] then error('ERR a key of type ' .. state.kind .. ' can be copied only in its dump', 0) end
-  local commands = {}
-  state.at = readers[state.kind](key, state, function(...) commands[#commands + 1] = {...} end)
-  local piece = cmsgpack.pack(commands)
-  state.count = math.max(1, math.min(maxCount, 4 * state.count, math.floor(state.count * pieceBytes / #piece)))
-  return piece, commands
+  local parts, all, left = {}, {}, pieceBytes
+  repeat
+    local commands = {}
+    state.at = readers[state.kind](key, state, function(...)
+      commands[#commands + 1] = {...}
+      all[#all + 1] = commands[#commands]
+    end)
+    local part = cmsgpack.pack(commands)
+    state.count = math.max(1, math.min(maxCount, 4 * state.count, math.floor(state.count * pieceBytes / #part)))
+    parts[#parts + 1], left = part, left - #part
+  until not state.at or left <= pieceBytes / 2 or #parts == maxParts
+  return table.concat(parts), all
 end
 
 -- resume is start, or else goes on from a packed state.

@@ -1,3 +1,5 @@
+local features = {HPEXPIREAT = "the lifetimes of a hash's fields", XCFGSET = "a stream's settings for idempotent ids"}
+
 -- writePieces adds to a key. If it raises an error, the key may be partly written.
 ---@param key string
 ---@param pieces string
@@ -15,8 +17,8 @@ local function writePieces(key, pieces)
         reply = redis.pcall(name, key, unpack(values))
       end
       if type(reply) == 'table' and reply.err then
-        local lacks = name == 'HPEXPIREAT' and reply.err:lower():find('unknown.*command')
-        error(lacks and "ERR this server cannot hold the lifetimes of a hash's fields" or reply.err, 0)
+        local lacks = reply.err:lower():find('unknown.*command') and features[name]
+        error(lacks and 'ERR this server cannot hold ' .. lacks or reply.err, 0)
       end
     end
   until at == -1

@@ -64,22 +64,27 @@ func (m *Multi) Add(wire []byte) { m.link.Send(wire, m, m.call, partQueued) }
 // Exec ends it.
 func (m *Multi) Exec() { m.link.Send(commandExec, m, m.call, partExec) }
 
+// noteQueued takes a reply that comes before EXEC's.
+func (m *Multi) noteQueued(part int, reply resp.Value, failure *relay.Failure) {
+	if m.unguarded && m.isAlone && failure == nil {
+		m.own = append(resp.AppendArray(nil, 1), reply...)
+	}
+	if failure == nil && reply.IsError() && m.refusal == "" {
+		if IsRedirect(reply) {
+			m.redirect = bytes.Clone(reply)
+		}
+		m.refusal, m.unguarded = reply.String(), part == partMulti
+	}
+}
+
 // Receive implements relay.Receiver.
 func (m *Multi) Receive(_ *relay.Call, part int, reply []byte, failure *relay.Failure) {
-	v := resp.Value(reply)
-	refused := failure == nil && v.IsError()
 	if part != partExec {
-		if m.unguarded && m.isAlone && failure == nil {
-			m.own = append(resp.AppendArray(nil, 1), reply...)
-		}
-		if refused && m.refusal == "" {
-			if IsRedirect(v) {
-				m.redirect = bytes.Clone(reply)
-			}
-			m.refusal, m.unguarded = v.String(), part == partMulti
-		}
+		m.noteQueued(part, reply, failure)
 		return
 	}
+	v := resp.Value(reply)
+	refused := failure == nil && v.IsError()
 	if m.redirect == nil && refused && IsRedirect(v) { // which has ended the transaction
 		m.redirect = reply
 	}
