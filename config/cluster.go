@@ -54,6 +54,6 @@ func (p Pool) checkClusterNames(found *problems, pool string, earlier Pool) {
 		return a.ClusterName != "" && (a.ClusterName == b.ClusterName || slices.ContainsFunc(b.Shards, func(s Shard) bool { return s.Name == a.ClusterName }))
 	}
 	if isNamedLike(p, earlier) || isNamedLike(earlier, p) {
-		found.add(pool+".migrate_from", "and the pool both use the name of a Cluster; if they are different servers, give the new Cluster another with cluster_name")
+		found.add(pool+".migrate_from", "uses a name that the pool also has for a Cluster or a shard; give the new Cluster another with cluster_name")
 	}
 }

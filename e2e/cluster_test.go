@@ -121,11 +121,14 @@ func TestASlotThatIsMovingIsFollowed(t *testing.T) {
 	c, blocked, watcher := f.dial(), f.dial(), f.dial()
 	c.Want("MSET {bar}gone 1 {bar}stays 1", "+OK")
 	blocked.Send("BLPOP {bar}list 0")
-	f.awaitMetric(1, "blocked_clients")
+	reader := f.dial()
+	reader.Want("XGROUP CREATE {bar}stream g 0 MKSTREAM", "+OK")
+	reader.Send("XREADGROUP GROUP g c BLOCK 0 STREAMS {bar}stream >")
+	testenv.Eventually(t, "both wait at the node", func() bool { return infoField(cl.dial(0), "blocked_clients") == "2" })
 	watcher.Want("WATCH {bar}gone", "+OK")
 
 	h := cl.open(inFirst, 0, cl.add())
-	h.move("{bar}gone")
+	h.move("{bar}gone", "{bar}stream")
 	dialogue(t, c, `
 		INCR {bar}gone → :2
 		INCR {bar}stays → :2
@@ -134,7 +137,7 @@ func TestASlotThatIsMovingIsFollowed(t *testing.T) {
 		INCR {bar}gone → +QUEUED
 		EXEC → *1 :3
 		EVAL return(redis.call('incr',KEYS[1])) 1 {bar}gone → :4
-		DBSIZE → :3`)
+		DBSIZE → :4`)
 	dialogue(t, watcher, "MULTI → +OK\nINCR {bar}gone → +QUEUED\nEXEC → *-1")
 
 	// These wait for the slot's keys to be on one node, and keep their order.
@@ -143,7 +146,9 @@ func TestASlotThatIsMovingIsFollowed(t *testing.T) {
 	h.finish()
 	c.Expect("+OK", ":8", ":1")
 	blocked.Expect("*2 $9 {bar}list $1 x")
-	equal(t, "keys scanned", len(scanAll(t, c)), 3)
+	equal(t, "keys scanned", len(scanAll(t, c)), 4)
+	c.Want("XADD {bar}stream 1-1 f v", "$3 1-1")
+	reader.Expect("*1 *2 $11 {bar}stream ...")
 }
 
 func TestAClusterIsReshardedUnderLoad(t *testing.T) {
@@ -214,4 +219,22 @@ func TestAServerOfTheWrongSortIsNamed(t *testing.T) {
 	f := cl.front()
 	f.awaitLog("it is not a Redis Cluster node; list it under shards")
 	f.dial().Want("GET k", "-SHARDDOWN...")
+}
+
+func TestAReloadCannotLoseTheCluster(t *testing.T) {
+	t.Parallel()
+	cl := startCluster(t, 0)
+	f := cl.front()
+	c, subscriber := f.dial(), f.dial()
+	subscriber.Want("SUBSCRIBE news", "*3 ...")
+	seeded := func(seed string) string { return strings.Replace(cl.config(), cl.nodes[0].Addr, seed, 1) }
+	contains(t, fmt.Sprint(f.reloadFrom(seeded(testenv.FreeAddr(t)))), "tells its slots: connection refused")
+	contains(t, fmt.Sprint(f.reloadFrom(cl.config("replica_reads: true"))), "cannot change without a restart")
+	testenv.Check(t, f.reloadFrom(seeded("localhost:"+portOf(cl.nodes[1].Addr))))
+	c.Want("PUBLISH news once", ":1")
+	subscriber.Expect("*3 $7 message $4 news $4 once")
+	subscriber.Want("PING", "*2 $4 pong $0 ")
+	equal(t, "it takes that for another Cluster", strings.Contains(f.logs.String(), "left behind"), false)
+	testenv.Check(t, f.reloadFrom(startCluster(t, 0).config()))
+	f.awaitLog("the keys in use are left behind")
 }

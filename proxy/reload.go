@@ -149,14 +149,15 @@ func (p *Proxy) prepare(old, next *setup) (changes []poolChange, err error) {
 func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, err error) {
 	cfg := next.config.Pools[name]
 	var running *pool
-	var previous *topology.Layout
 	if i := slices.IndexFunc(old.pools, func(pool *pool) bool { return pool.name == name }); i >= 0 {
-		running, previous = old.pools[i], old.pools[i].plan.Base()
-		if previous.Config.Protocol != cfg.Protocol {
+		if running = old.pools[i]; running.plan.Base().Config.Protocol != cfg.Protocol {
 			return change, errors.New("its protocol cannot change; give the new pool another name")
 		}
+		change.layout, err = running.nextLayout(cfg)
+	} else {
+		change.layout, err = topology.NewLayout(cfg, nil)
 	}
-	if change.layout, err = topology.NewLayout(cfg, previous); err != nil {
+	if err != nil {
 		return change, err
 	}
 	if change.tls, err = certs.Server(cfg.TLS).Load(); err != nil {

@@ -92,7 +92,7 @@ func (o *oracle) read(s *shard, k key) {
 
 func (o *oracle) isHeld(k key) bool {
 	for _, s := range o.shards {
-		if it, ok := s.get(k); ok && it.value == o.fact(k).value {
+		if it, ok := s.get(k); ok && it.value == o.fact(k).value && !it.isStranded {
 			return true
 		}
 	}
@@ -119,12 +119,20 @@ func (o *oracle) rewound(s *shard, old *server, isFailover bool) {
 }
 
 // planDropped says that migrate_from has gone, in a reload that began at some time. A relic is then
-// lost, if its source could not be asked.
+// lost, if its source could not be asked, and no other copy there can become one.
 func (o *oracle) planDropped(began time.Time) {
 	for _, s := range o.shards {
 		for k, f := range o.facts {
-			if it, _ := s.get(k); f.isRelic && it.value == f.value && (began.Before(s.loadingUntil) || began.Before(s.pausedUntil)) {
-				f.waived = true
+			it, ok := s.get(k)
+			if !ok || it.value != f.value || !began.Before(s.loadingUntil) && !began.Before(s.pausedUntil) {
+				continue
+			}
+			f.waived = f.waived || f.isRelic
+			for _, other := range o.shards {
+				if theirs, _ := other.get(k); theirs.moved && theirs.value == f.value && !it.moved {
+					it.isStranded = true
+					s.items[k] = it
+				}
 			}
 		}
 	}

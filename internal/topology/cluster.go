@@ -31,6 +31,7 @@ type Cluster struct {
 
 	readsReplicas bool
 	seeds         atomic.Pointer[[]string]
+	aliases       atomic.Pointer[[]string] // a reload's seeds, which have led to these nodes
 	slots         atomic.Pointer[SlotMap]
 	freshAsOf     atomic.Pointer[time.Time]
 	updating      sync.Mutex
@@ -84,6 +85,7 @@ func newCluster(pool config.Pool, whole *Shard) *Cluster {
 	c.seeds.Store(new(seedsOf(pool)))
 	c.slots.Store(&SlotMap{Nodes: []*Shard{whole}, owners: new([Slots]uint16)})
 	c.freshAsOf.Store(new(time.Time))
+	c.aliases.Store(new([]string))
 	whole.Probed(ErrNoSlots)
 	return c
 }
@@ -104,13 +106,24 @@ func (c *Cluster) Map() *SlotMap { return c.slots.Load() }
 
 // isLike reports whether a reload's Cluster is this one.
 func (c *Cluster) isLike(next *Cluster) bool {
-	known := slices.Clone(c.Seeds())
+	known := slices.Concat(c.Seeds(), *c.aliases.Load())
 	if state := c.Map().State; state != nil {
 		for _, address := range state.Addresses {
 			known = append(known, address)
 		}
 	}
 	return c.readsReplicas == next.readsReplicas && slices.ContainsFunc(next.Seeds(), func(seed string) bool { return slices.Contains(known, seed) })
+}
+
+// SharesNodesWith is for two Clusters whose nodes have answered.
+func (c *Cluster) SharesNodesWith(other *Cluster) bool {
+	return slices.ContainsFunc(c.Map().State.Masters, func(m Master) bool { return other.Map().State.Addresses[m.ID] != "" })
+}
+
+// Recognise takes a reload's seeds for its own, and reports whether that makes the reload's Cluster this one.
+func (c *Cluster) Recognise(next *Cluster) bool {
+	c.aliases.Store(new(next.Seeds()))
+	return next.Whole.sameServer(c.Whole)
 }
 
 // TargetAt returns how to connect to a node.

@@ -15,7 +15,8 @@ func (w *Wait) canGoOn(reply resp.Value, failure *relay.Failure) bool {
 		return false
 	}
 	isDemoted := reply.HasCode("UNBLOCKED force unblock")
-	return isDemoted || shardlink.IsRedirect(reply) || w.s.IsSetBack(w.s.Client.Layout.Shards[w.place.Shard], reply, failure)
+	mayHaveMoved := reply.HasCode("UNBLOCKED the stream key no longer exists")
+	return isDemoted || mayHaveMoved || shardlink.IsRedirect(reply) || w.s.IsSetBack(w.s.Client.Layout.Shards[w.place.Shard], reply, failure)
 }
 
 // endAtShard ends the wait, unless it has been set back. It is then tried without waiting, wherever the

@@ -190,7 +190,7 @@ func (s *Sender) MayRecover(node *topology.Shard, failure *relay.Failure) bool {
 	if failure == nil {
 		down = max(m.DownFor(), node.Cluster.Whole.DownFor())
 	}
-	return m.State != nil && down < s.Client.Layout.Config.ClusterWait && !s.Client.Worker().IsUnsure()
+	return m.State != nil && s.db == 0 && down < s.Client.Layout.Config.ClusterWait && !s.Client.Worker().IsUnsure()
 }
 
 // giveUp keeps the Cluster's own errors from a client, which knows of no Cluster.
@@ -198,7 +198,7 @@ func (t *try) giveUp() {
 	b := t.setback
 	if b.failure == nil {
 		cause := map[metrics.Redirect]string{
-			metrics.Moved: "it has moved", metrics.Ask: "it is moving to a node that is out of reach",
+			metrics.Moved: "it has moved", metrics.Ask: "it is moving to another node",
 			metrics.TryAgain: "it is moving, and the keys are not all on one node", metrics.Unavailable: "the Cluster is down",
 		}[b.Kind]
 		b.reply = resp.AppendError(nil, fmt.Sprintf("SHARDDOWN slot %d is unavailable (%s); the request was not run", t.slot, cause))
