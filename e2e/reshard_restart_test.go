@@ -85,8 +85,8 @@ func TestCopiesThatANewShardsRestartBringsBackLoseWhenTheMoveIsTakenUpAgain(t *t
 	setEach(c, keys, "first")
 	g.forward(crawling)
 	wantEach(t, c, keys[:150], "first")
-	g.direct(1).Want("SAVE", "+OK")
 	g.back(crawling)
+	g.direct(1).Want("SAVE", "+OK") // once no more keys can arrive, which the restart would lose
 	setEach(c, keys[:50], "second")
 	restartShard(t, g.b, c)
 	g.forward()
