@@ -54,7 +54,7 @@ func TestAClusterBecomesARingAndARingACluster(t *testing.T) {
 	c.Want("DEL k", ":1")
 
 	step(cl.config(migrateFrom(ring, gently)), cl.config())
-	contains(t, c.Do("GET", "k").String(), "SELECT is not allowed in cluster mode")
+	contains(t, c.Do("GET", "k").String(), "it answered SELECT with")
 	f.dial().Want("GET k", "$-1")
 	equal(t, "a master was taken to be down", strings.Contains(f.logs.String(), "shard is down"), false)
 	for _, addr := range ring {

@@ -217,3 +217,31 @@ func TestARestoreThatIsRefusedLeavesTheKeyAsItWas(t *testing.T) {
 		dialogue(t, c, "GET ringproxy:migration:conflict:0:1:k → $5 aside\nSELECT 0 → +OK\nGET k → $6 served\nDBSIZE → :1")
 	})
 }
+
+func TestTwoCopiesThatCannotBeReadByTypeAreComparedAsDumps(t *testing.T) {
+	t.Parallel()
+	g := startGrowth(t, testenv.StartRedis(t), testenv.StartRedis(t))
+	keys := keysThatMove(t, g.two, 300)
+	setEach(g.dial(), keys[1:], "v")
+	g.forward(crawling)
+	for shard := range g.shards {
+		g.direct(shard).Want("XADD "+keys[0]+" 1-1"+strings.Repeat(" f v", 4500), "$3 1-1")
+	}
+	g.forward()
+	g.awaitMigration()
+	g.direct(0).Want("DBSIZE", ":0")
+	equal(t, "copies set aside", g.metric("migration_conflicts_total"), 0)
+}
+
+func TestAStreamKeepsItsSettingsOnANewerServer(t *testing.T) {
+	t.Parallel()
+	g := startGrowth(t, usualRedis.start(t), withoutDumps.start(t))
+	c, key := g.dial(), keysThatMove(t, g.two, 1)[0]
+	c.Want("XADD "+key+" 1-1 f v", "$3 1-1")
+	if g.direct(0).Do("XCFGSET", key, "IDMP-DURATION", "5000").IsError() {
+		t.Skip("this server's streams have none")
+	}
+	g.forward()
+	g.awaitMigration()
+	equal(t, "the setting", g.direct(1).Do("XINFO", "STREAM", key).Get("idmp-duration").String(), "5000")
+}
