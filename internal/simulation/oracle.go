@@ -30,6 +30,8 @@ type oracle struct {
 	failures []string
 	// hasSentinels says that proxies are told of replicas, and need not have seen them.
 	hasSentinels bool
+	// hasNoPlan says that migrate_from has gone, so that nothing would fetch a relic.
+	hasNoPlan bool
 
 	forgotten bool // see checkRecord
 	rewinds   int  // restarts and failovers
@@ -92,7 +94,7 @@ func (o *oracle) read(s *shard, k key) {
 
 func (o *oracle) isHeld(k key) bool {
 	for _, s := range o.shards {
-		if it, ok := s.get(k); ok && it.value == o.fact(k).value && !it.isStranded {
+		if it, ok := s.get(k); ok && it.value == o.fact(k).value {
 			return true
 		}
 	}
@@ -113,26 +115,20 @@ func (o *oracle) rewound(s *shard, old *server, isFailover bool) {
 			f.waived = f.waived || !isFailover || !had.moved
 		case had.value == f.value && has.value != f.value:
 			f.isRelic = had.moved && !isFailover
+			f.waived = f.waived || f.isRelic && o.hasNoPlan
 		}
 		o.mayBeInFlight(k, had.value)
 	}
 }
 
 // planDropped says that migrate_from has gone, in a reload that began at some time. A relic is then
-// lost, if its source could not be asked, and no other copy there can become one.
+// lost, if its source could not be asked.
 func (o *oracle) planDropped(began time.Time) {
+	o.hasNoPlan = true
 	for _, s := range o.shards {
 		for k, f := range o.facts {
-			it, ok := s.get(k)
-			if !ok || it.value != f.value || !began.Before(s.loadingUntil) && !began.Before(s.pausedUntil) {
-				continue
-			}
-			f.waived = f.waived || f.isRelic
-			for _, other := range o.shards {
-				if theirs, _ := other.get(k); theirs.moved && theirs.value == f.value && !it.moved {
-					it.isStranded = true
-					s.items[k] = it
-				}
+			if it, _ := s.get(k); f.isRelic && it.value == f.value && (began.Before(s.loadingUntil) || began.Before(s.pausedUntil)) {
+				f.waived = true
 			}
 		}
 	}

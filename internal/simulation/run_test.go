@@ -274,6 +274,8 @@ func (r *run) deploy(f file, random *rand.Rand) {
 			if r.note("%s reloads %v: %v", p.name, f, err); err == nil && n.proxy == p {
 				if n.file = f; f.from == "" {
 					r.oracle.planDropped(began)
+				} else {
+					r.oracle.hasNoPlan = false
 				}
 				return true
 			}
@@ -299,7 +301,10 @@ func (r *run) clearLeftovers(f file) {
 				continue
 			}
 			value := s.items[k].value
-			if delete(s.items, k); value == r.oracle.fact(k).value && !r.oracle.fact(k).waived && !r.oracle.isHeld(k) {
+			delete(s.items, k)
+			if f := r.oracle.fact(k); value == f.value && f.isRelic { // its owner has lost it, and its plan has ended
+				f.waived = true
+			} else if value == f.value && !f.waived && !r.oracle.isHeld(k) {
 				r.oracle.fail("%v on %s was taken for a leftover", k, s.run)
 			}
 		}

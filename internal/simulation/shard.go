@@ -16,8 +16,6 @@ type item struct {
 	expires time.Time
 	// moved says that a move has deleted the source's copy, and no client has written it since.
 	moved bool
-	// isStranded says that it is a source's old copy, which no plan will fetch any more.
-	isStranded bool
 }
 
 // data is what a server persists and replicates.
