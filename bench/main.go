@@ -16,7 +16,7 @@ import (
 )
 
 type settings struct {
-	binary          string
+	binary, earlier string
 	variants        []string
 	chart, profiles string
 	rounds          int
@@ -29,6 +29,7 @@ type settings struct {
 func main() {
 	s := settings{scenarios: regexp.MustCompile(`.`)}
 	flag.StringVar(&s.binary, "binary", "bin/ringproxy", "the ringproxy to measure")
+	flag.StringVar(&s.earlier, "earlier", "", "another ringproxy, for -also earlier")
 	flag.Func("also", "further `variants` of ringproxy, with commas between: "+variantNames(), s.setVariants)
 	flag.StringVar(&s.chart, "chart", "", "write an SVG chart to this `file`")
 	flag.StringVar(&s.profiles, "profiles", "", "measure nothing, and write CPU profiles to this `directory`")
@@ -39,7 +40,7 @@ func main() {
 		s.scenarios, err = regexp.Compile(text)
 		return err
 	})
-	flag.Func("peer", "another proxy in front of the shards, as `name,host:port,pid`; may be repeated", s.addPeer)
+	flag.Func("peer", "another proxy in front of the shards, as `name,host:port,pid`; may be repeated; some goals need one named "+predixy, s.addPeer)
 	flag.Parse()
 	if err := run(s); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -59,7 +60,8 @@ func (s *settings) addPeer(text string) error {
 
 func run(s settings) error {
 	chosen := slices.DeleteFunc(slices.Clone(scenarios), func(sc scenario) bool { return !s.scenarios.MatchString(sc.name) })
-	if len(chosen) == 0 || s.rounds < 1 {
+	others := slices.DeleteFunc(slices.Clone(experiments), func(e experiment) bool { return !s.scenarios.MatchString(e.name) })
+	if len(chosen)+len(others) == 0 || s.rounds < 1 {
 		return errors.New("nothing to measure; see -run and -rounds")
 	}
 	if s.profiles != "" {
@@ -72,14 +74,28 @@ func run(s settings) error {
 	}
 	fmt.Printf("Medians of %d interleaved rounds of %v; ± is half the range; × is the ratio to twemproxy.\n", s.rounds, s.duration)
 	var outcomes []outcome
+	var figures []figure
 	for _, sc := range chosen {
 		o, err := compare(s, sc)
 		if err == nil {
 			err = o.report(os.Stdout)
 		}
-		if outcomes = append(outcomes, o); err != nil {
+		if err != nil {
 			return fmt.Errorf("%s: %w", sc.name, err)
 		}
+		outcomes, figures = append(outcomes, o), append(figures, o.figures()...)
+	}
+	for _, e := range others {
+		found, err := e.run(s)
+		if figures = append(figures, found...); err != nil {
+			return fmt.Errorf("%s: %w", e.name, err)
+		}
+	}
+	if len(figures) > 0 {
+		fmt.Print("\n", figureTable(figures))
+	}
+	if len(outcomes) == 0 {
+		return nil
 	}
 	if fmt.Print("\n", summary(outcomes)); s.chart != "" {
 		return os.WriteFile(s.chart, chart(outcomes), 0o644)

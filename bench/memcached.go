@@ -1,12 +1,10 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"net"
 	"slices"
 	"strings"
 	"sync"
@@ -14,16 +12,8 @@ import (
 	"time"
 )
 
-func dial(addr string) (net.Conn, error) {
-	conn, err := new(net.Dialer).DialContext(context.Background(), "tcp", addr)
-	if err != nil {
-		return nil, err
-	}
-	return conn, conn.SetDeadline(time.Now().Add(time.Minute))
-}
-
-func (sc scenario) fillMemcached(addr string) error {
-	conn, err := dial(addr)
+func (sc scenario) fillMemcached(server *target) error {
+	conn, err := dial(server)
 	if err != nil {
 		return err
 	}
@@ -48,7 +38,7 @@ func (sc scenario) loadMemcached(t *target, requests int) (sample, error) {
 	var clients sync.WaitGroup
 	began := time.Now()
 	for i := range sc.clients {
-		clients.Go(func() { took[i], errs[i] = sc.getRepeatedly(t.addr, &left) })
+		clients.Go(func() { took[i], errs[i] = sc.getRepeatedly(t, &left) })
 	}
 	clients.Wait()
 	elapsed := time.Since(began)
@@ -61,8 +51,8 @@ func (sc scenario) loadMemcached(t *target, requests int) (sample, error) {
 	return sample{perSecond: float64(requests) / elapsed.Seconds(), p50: ms(50), p99: ms(99)}, nil
 }
 
-func (sc scenario) getRepeatedly(addr string, left *atomic.Int64) (took []time.Duration, err error) {
-	conn, err := dial(addr)
+func (sc scenario) getRepeatedly(t *target, left *atomic.Int64) (took []time.Duration, err error) {
+	conn, err := dial(t)
 	if err != nil {
 		return nil, err
 	}

@@ -19,15 +19,13 @@ var columns = []struct {
 }
 
 // summarize returns the median of a figure, and half its range as a fraction of that.
-func summarize(samples []sample, of func(sample) float64) (median, spread float64) {
+func summarize(samples []sample, of func(sample) float64) (middle, spread float64) {
 	values := make([]float64, len(samples))
 	for i, s := range samples {
 		values[i] = of(s)
 	}
-	slices.Sort(values)
-	n := len(values)
-	median = (values[(n-1)/2] + values[n/2]) / 2
-	return median, (values[n-1] - values[0]) / 2 / median
+	middle = median(values)
+	return middle, (slices.Max(values) - slices.Min(values)) / 2 / middle
 }
 
 // An outcome is one scenario's samples, by target.

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -14,13 +15,14 @@ import (
 	"github.com/ringproxy/ringproxy/internal/localshard"
 )
 
-const subject, baseline = "ringproxy", "twemproxy"
+const subject, baseline, direct = "ringproxy", "twemproxy", "direct"
 
 // A rig is the shards and the targets in front of them.
 type rig struct {
 	dir       string
 	protocol  string
 	shards    []*redis.Client
+	servers   []*target // the shards, as processes
 	targets   []*target
 	processes []*localshard.Process
 }
@@ -41,7 +43,7 @@ func newRig(s settings, sc scenario) (r *rig, err error) {
 	if err := r.startRingproxy(s, subject, standard, addrs); err != nil {
 		return r, err
 	}
-	for _, name := range s.variants {
+	for _, name := range sc.variants(s.variants) {
 		if v := variants[name]; !v.tls && !v.cluster || !sc.memcached { // whose load speaks no TLS
 			if err := r.startVariant(s, name, sc, addrs); err != nil {
 				return r, err
@@ -54,26 +56,30 @@ func newRig(s settings, sc scenario) (r *rig, err error) {
 	if sc.shards == 3 && !sc.memcached {
 		r.targets = append(r.targets, s.peers...)
 	}
-	r.targets = append(r.targets, &target{name: "direct", addr: addrs[0]})
+	r.targets = append(r.targets, &target{name: direct, addr: addrs[0]})
 	return r, nil
+}
+
+func (r *rig) target(name string) *target {
+	return r.targets[slices.IndexFunc(r.targets, func(t *target) bool { return t.name == name })]
 }
 
 // startShard gives the shard every key, so that each target hits whatever its placement.
 func (r *rig) startShard(addr string, sc scenario) error {
+	start := localshard.Redis
 	if sc.memcached {
-		process, err := localshard.Memcached(addr)
-		if err != nil {
-			return err
-		}
-		r.processes = append(r.processes, process)
-		return sc.fillMemcached(addr)
+		start = localshard.Memcached
 	}
-	process, err := localshard.Redis(addr)
+	process, err := start(addr)
 	if err != nil {
 		return err
 	}
+	server := &target{name: addr, addr: addr, pid: process.PID()}
+	if r.processes, r.servers = append(r.processes, process), append(r.servers, server); sc.memcached {
+		return sc.fillMemcached(server)
+	}
 	client := redis.NewClient(&redis.Options{Addr: addr})
-	r.processes, r.shards = append(r.processes, process), append(r.shards, client)
+	r.shards = append(r.shards, client)
 	return sc.fill(client)
 }
 
@@ -81,7 +87,7 @@ func (sc scenario) fill(client *redis.Client) error {
 	ctx, value := context.Background(), strings.Repeat("v", sc.size)
 	_, err := client.Pipelined(ctx, func(p redis.Pipeliner) error {
 		for i := range sc.keys {
-			p.Set(ctx, fmt.Sprintf("key:%012d", i), value, 0)
+			p.Set(ctx, keyName(i), value, 0)
 		}
 		return nil
 	})
@@ -94,6 +100,9 @@ func (r *rig) startVariant(s settings, name string, sc scenario, addrs []string)
 		if addrs, err = r.startCluster(len(addrs)); err != nil {
 			return err
 		}
+	}
+	if v.isEarlier {
+		s.binary = s.earlier
 	}
 	if err := r.startRingproxy(s, name, v, addrs); err != nil || !v.cluster {
 		return err

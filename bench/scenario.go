@@ -20,15 +20,20 @@ type scenario struct {
 	keys, size     int
 	memcached      bool
 	command        []string
+	reconnects     bool // for each request
 	goal           goal
-	// stretch lengthens rounds that would have too few requests for a p99.
+	comparisons    []comparison
+	// stretch lengthens rounds that would have too few requests for a p99, or to outweigh TLS handshakes.
 	stretch time.Duration
 }
 
 const randomKey = "key:__rand_int__"
 
+func keyName(i int) string { return fmt.Sprintf("key:%012d", i) }
+
+var base = scenario{shards: 3, clients: 50, depth: 1, keys: 100_000, size: 64, command: []string{"GET", randomKey}, goal: noWorse, stretch: 1}
+
 var scenarios = func() []scenario {
-	base := scenario{shards: 3, clients: 50, depth: 1, keys: 100_000, size: 64, command: []string{"GET", randomKey}, goal: noWorse, stretch: 1}
 	vary := func(name string, change func(*scenario)) scenario {
 		sc := base
 		sc.name = name
@@ -36,9 +41,18 @@ var scenarios = func() []scenario {
 		return sc
 	}
 	return []scenario{
-		vary("get-depth-1", func(sc *scenario) { sc.goal = goal{1.3, 1.1, 0} }),
-		vary("get-depth-16", func(sc *scenario) { sc.depth, sc.goal = 16, goal{3.3, 2.1, 0} }),
-		vary("get-depth-64", func(sc *scenario) { sc.depth, sc.goal = 64, goal{7, 3.8, 0} }),
+		vary("get-depth-1", func(sc *scenario) {
+			sc.goal, sc.stretch = goal{1.3, 1.1, 0}, 2
+			sc.comparisons = []comparison{overPredixy(1.9), onEpollOverPredixy(1.35), costOfTLS, costOfCoalescing}
+		}),
+		vary("get-depth-16", func(sc *scenario) {
+			sc.depth, sc.goal, sc.stretch = 16, goal{3.3, 2.1, 0}, 2
+			sc.comparisons = []comparison{overPredixy(1.9), onEpollOverPredixy(1.6), costOfTLS, costOfCoalescing}
+		}),
+		vary("get-depth-64", func(sc *scenario) {
+			sc.depth, sc.goal, sc.comparisons = 64, goal{7, 3.8, 0}, []comparison{overPredixy(1.9)}
+		}),
+		vary("connect-each-time", func(sc *scenario) { sc.clients, sc.reconnects, sc.goal = 20, true, goal{leastPerCPU: 1.1} }),
 		vary("1-client", func(sc *scenario) { sc.clients = 1 }),
 		vary("1000-clients", func(sc *scenario) { sc.clients = 1000 }),
 		vary("set", func(sc *scenario) { sc.command = []string{"SET", randomKey, strings.Repeat("v", sc.size)} }),
@@ -57,6 +71,9 @@ func scenarioNames() string {
 	var names []string
 	for _, sc := range scenarios {
 		names = append(names, sc.name)
+	}
+	for _, e := range experiments {
+		names = append(names, e.name)
 	}
 	return strings.Join(names, ", ")
 }
@@ -95,7 +112,7 @@ func (sc scenario) measure(t *target, requests int) (result sample, err error) {
 		return result, err
 	}
 	result.perCPUSecond = float64(requests) / (after - before).Seconds()
-	result.peakMiB, err = t.peakMiB()
+	result.peakMiB, err = t.memoryMiB(peak)
 	return result, err
 }
 
@@ -110,6 +127,9 @@ func (sc scenario) load(t *target, requests int) (result sample, err error) {
 	args := strings.Fields(fmt.Sprintf("-h %s -p %s -c %d -P %d -n %d -r %d --csv", host, port, sc.clients, sc.depth, requests, sc.keys))
 	if t.tls {
 		args = append(args, "--tls", "--insecure")
+	}
+	if sc.reconnects {
+		args = append(args, "-k", "0")
 	}
 	cmd := exec.CommandContext(ctx, "redis-benchmark", append(args, sc.command...)...)
 	var stderr strings.Builder

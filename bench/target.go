@@ -39,13 +39,20 @@ func (t *target) cpuTime() (total time.Duration, err error) {
 	return total, nil
 }
 
-// peakMiB is the most memory that the process has had resident.
-func (t *target) peakMiB() (float64, error) {
+// A memoryKind is a line of a process's status.
+type memoryKind string
+
+const (
+	resident memoryKind = "VmRSS:"
+	peak     memoryKind = "VmHWM:"
+)
+
+func (t *target) memoryMiB(kind memoryKind) (float64, error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", t.pid))
 	if err != nil {
 		return 0, err
 	}
-	_, rest, _ := strings.Cut(string(status), "VmHWM:")
+	_, rest, _ := strings.Cut(string(status), string(kind))
 	var kiB float64
 	_, err = fmt.Sscan(rest, &kiB)
 	return kiB / 1024, err

@@ -15,18 +15,23 @@ type variant struct {
 	tls, lowLatency bool
 	// cluster puts it in front of a Redis Cluster of its own, with as many masters as there are shards.
 	cluster bool
+	// isEarlier takes the binary that -earlier names.
+	isEarlier bool
 }
 
 var (
 	standard = variant{workers: 1}
 	variants = map[string]variant{
-		"default-workers": {},
-		"cluster":         {workers: 1, cluster: true},
-		"epoll":           {workers: 1, driver: "epoll"},
-		"portable":        {workers: 1, driver: "portable"},
-		"no-hot-keys":     {workers: 1, setting: "hot_keys: off"},
-		"low-latency":     {workers: 1, lowLatency: true},
-		"tls":             {workers: 1, tls: true},
+		"default-workers":      {},
+		"cluster":              {workers: 1, cluster: true},
+		"epoll":                {workers: 1, driver: "epoll"},
+		"portable":             {workers: 1, driver: "portable"},
+		"no-hot-keys":          {workers: 1, setting: "hot_keys: off"},
+		"low-latency":          {workers: 1, lowLatency: true},
+		"no-coalescing":        {workers: 1, setting: "coalesce_reads: false"},
+		"shared-subscriptions": {workers: 1, setting: "subscriptions: shared"},
+		"earlier":              {workers: 1, isEarlier: true},
+		"tls":                  {workers: 1, tls: true},
 	}
 )
 

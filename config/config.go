@@ -37,6 +37,15 @@ const (
 	Emulate CrossShard = "emulate"
 )
 
+// Subscriptions says whose links carry a client's subscriptions.
+type Subscriptions string
+
+// With Shared they are its worker's, so the shards count workers in place of clients.
+const (
+	Private Subscriptions = "private"
+	Shared  Subscriptions = "shared"
+)
+
 // HotKeys says whether the admin port lists the busiest keys and largest replies. It may be Off.
 type HotKeys string
 
@@ -102,6 +111,9 @@ type Pool struct {
 	// MigrateFrom, if it is not nil, makes keys move from there to their owners here.
 	MigrateFrom *MigrateFrom `yaml:"migrate_from"`
 	CrossShard  CrossShard   `yaml:"cross_shard"`
+	// CoalesceReads lets identical reads that have not been sent yet go as one. The default is true.
+	CoalesceReads *bool         `yaml:"coalesce_reads"`
+	Subscriptions Subscriptions `yaml:"subscriptions"`
 	// Allow lists commands to pass on though they are refused by default.
 	Allow   []string   `yaml:"allow"`
 	Limits  PoolLimits `yaml:"limits"`

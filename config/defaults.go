@@ -31,6 +31,8 @@ func (p Pool) withDefaults() Pool {
 		p.ClusterName = cmp.Or(p.ClusterName, defaultClusterName)
 	}
 	p.CrossShard = cmp.Or(p.CrossShard, Refuse)
+	p.CoalesceReads = new(p.CoalesceReads == nil || *p.CoalesceReads)
+	p.Subscriptions = cmp.Or(p.Subscriptions, Private)
 	p.HotKeys = cmp.Or(p.HotKeys, Show)
 	p.Slowlog = Slowlog{cmp.Or(p.Slowlog.After, defaultSlowlog.After), cmp.Or(p.Slowlog.Length, defaultSlowlog.Length)}
 	p.Ring.Distribution = cmp.Or(p.Ring.Distribution, defaultRing.Distribution)

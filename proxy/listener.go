@@ -3,21 +3,14 @@ package proxy
 import (
 	"context"
 	"crypto/tls"
-	"errors"
-	"fmt"
-	"net"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/ringproxy/ringproxy/internal/listen"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 )
-
-// acceptPause follows a failed accept, such as one for want of descriptors.
-const acceptPause = 50 * time.Millisecond
 
 // A poolListener accepts a pool's clients. A reload can give it to another pool.
 type poolListener struct {
@@ -26,7 +19,7 @@ type poolListener struct {
 	pool     atomic.Pointer[pool]
 
 	started, closed sync.Once
-	accepting       sync.WaitGroup
+	starting        sync.WaitGroup
 }
 
 func (p *Proxy) listenerFor(old *setup, name, addr string) (*poolListener, error) {
@@ -43,65 +36,66 @@ func (p *Proxy) listenerFor(old *setup, name, addr string) (*poolListener, error
 }
 
 func (l *poolListener) start(probed <-chan struct{}) {
-	l.started.Do(func() { l.accepting.Go(func() { <-probed; l.accept() }) })
+	l.started.Do(func() { l.starting.Go(func() { <-probed; l.accept() }) })
 }
 
+// accept uses the first loop, which is where clients gather.
 func (l *poolListener) accept() {
-	layout := l.pool.Load().routed.Load()
-	l.pool.Load().log.Info("pool is listening", "addr", l.listener.Addr().String(), "shards", len(layout.Shards), "fingerprint", layout.Fingerprint)
-	for {
-		nc, err := l.listener.Accept()
-		switch {
-		case err == nil:
-			l.pool.Load().admit(nc)
-		case errors.Is(err, net.ErrClosed):
-			return
-		default:
-			l.pool.Load().log.Warn("cannot accept clients", "error", err)
-			time.Sleep(acceptPause)
-		}
-	}
+	p := l.pool.Load()
+	layout := p.routed.Load()
+	p.log.Info("pool is listening", "addr", l.listener.Addr().String(), "shards", len(layout.Shards), "fingerprint", layout.Fingerprint)
+	l.listener.AcceptOn(p.proxy.loops[0], l)
+}
+
+// Accepted implements loop.Acceptor.
+func (l *poolListener) Accepted(raw loop.RawConn) { l.pool.Load().admit(raw) }
+
+// CannotAccept implements loop.Acceptor.
+func (l *poolListener) CannotAccept(err error) {
+	l.pool.Load().log.Warn("cannot accept clients", "error", err)
 }
 
 func (l *poolListener) close() {
 	l.closed.Do(func() {
 		_ = l.listener.Close()
-		l.accepting.Wait()
+		l.starting.Wait()
 	})
 }
 
-// admit takes a client from any goroutine.
-func (p *pool) admit(nc net.Conn) {
+// admit takes a client from any goroutine, and does not wait.
+func (p *pool) admit(raw loop.RawConn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch secure := p.tls.Load(); {
 	case p.open.Err() != nil:
-		_ = nc.Close()
+		raw.Close()
 	case !p.proxy.budget.Admit():
-		p.refuse(nc, metrics.ClientLimit, nil)
+		remote, _ := raw.Addrs()
+		raw.Refuse(p.service.TooManyClients())
+		p.noteRefusal(remote, metrics.ClientLimit, nil)
 	case secure == nil:
-		p.relay.Accept(loop.NewRawConn(nc))
+		p.relay.Accept(raw)
 	default:
-		p.arriving.Go(func() { p.handshake(tls.Server(nc, secure)) })
+		p.beginHandshake(raw, secure)
 	}
 }
 
-func (p *pool) handshake(secure *tls.Conn) {
-	ctx, cancel := context.WithTimeout(p.open, p.layout.Load().Config.Limits.LoginTimeout)
-	defer cancel()
-	if err := secure.HandshakeContext(ctx); err != nil {
-		p.proxy.budget.Leave()
-		p.refuse(secure.NetConn(), metrics.TLSHandshake, err)
-		return
-	}
-	p.relay.Accept(loop.NewRawConn(secure))
+func (p *pool) beginHandshake(raw loop.RawConn, config *tls.Config) {
+	p.arriving.Go(func() {
+		ctx, cancel := context.WithTimeout(p.open, p.layout.Load().Config.Limits.LoginTimeout)
+		defer cancel()
+		remote, _ := raw.Addrs()
+		secure, err := raw.Handshake(ctx, tls.Server, config)
+		if err != nil {
+			p.proxy.budget.Leave()
+			p.noteRefusal(remote, metrics.TLSHandshake, err)
+			return
+		}
+		p.relay.Accept(secure)
+	})
 }
 
-func (p *pool) refuse(nc net.Conn, why metrics.Drop, err error) {
-	if why == metrics.ClientLimit {
-		_, _ = nc.Write(p.service.TooManyClients()) // a new socket has room for it
-	}
-	p.log.Warn("client refused", "client", fmt.Sprint(nc.RemoteAddr()), "reason", why.String(), "error", err)
+func (p *pool) noteRefusal(remote string, why metrics.Drop, err error) {
+	p.log.Warn("client refused", "client", remote, "reason", why.String(), "error", err)
 	p.relay.CountDrop(why)
-	_ = nc.Close()
 }

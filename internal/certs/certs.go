@@ -24,7 +24,7 @@ func (t Server) Load() (*tls.Config, error) {
 	if t == (Server{}) {
 		return nil, nil
 	}
-	c := &tls.Config{MinVersion: tls.VersionTLS12}
+	c := newConfig()
 	var err error
 	if c.Certificates, err = loadCertificate(t.CertFile, t.KeyFile); err != nil || t.ClientCAFile == "" {
 		return c, err
@@ -36,7 +36,8 @@ func (t Server) Load() (*tls.Config, error) {
 
 // Load reads the files.
 func (t Client) Load() (c *tls.Config, err error) {
-	c = &tls.Config{MinVersion: tls.VersionTLS12, ServerName: t.ServerName, InsecureSkipVerify: t.InsecureSkipVerify}
+	c = newConfig()
+	c.ServerName, c.InsecureSkipVerify = t.ServerName, t.InsecureSkipVerify
 	if t.CertFile != "" || t.KeyFile != "" {
 		c.Certificates, err = loadCertificate(t.CertFile, t.KeyFile)
 	}
@@ -44,6 +45,11 @@ func (t Client) Load() (c *tls.Config, err error) {
 		c.RootCAs, err = loadAuthorities(t.CAFile)
 	}
 	return c, err
+}
+
+// newConfig has full records from the start, since half a reply is of no use to anyone.
+func newConfig() *tls.Config {
+	return &tls.Config{MinVersion: tls.VersionTLS12, DynamicRecordSizingDisabled: true}
 }
 
 func loadCertificate(certFile, keyFile string) ([]tls.Certificate, error) {

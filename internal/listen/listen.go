@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/endpoint"
+	"github.com/ringproxy/ringproxy/internal/loop"
 )
 
 // handoverTime is how long a shared listener goes on accepting the connections that
@@ -27,6 +28,10 @@ type Listener struct {
 	path   string      // of a unix socket
 	file   fs.FileInfo // which was at that path
 	closed sync.Once
+
+	mu       sync.Mutex
+	onLoop   loop.Listener // which has taken the socket over, if it is not nil
+	isClosed bool
 }
 
 // New listens on host:port or a socket's path. If shared is set, a later process
@@ -43,8 +48,11 @@ func New(ctx context.Context, addr string, shared bool) (*Listener, error) {
 	var lc net.ListenConfig
 	// Go would listen with multipath TCP, which costs CPU on every packet.
 	lc.SetMultipathTCP(false)
-	if shared {
-		lc.Control = func(_, _ string, raw syscall.RawConn) error { return sharePort(raw) }
+	lc.Control = func(_, _ string, raw syscall.RawConn) error {
+		if bequeathOptions(raw); shared {
+			return sharePort(raw)
+		}
+		return nil
 	}
 	l.Listener, err = lc.Listen(ctx, "tcp", e.Address)
 	return l, err
@@ -103,12 +111,23 @@ func (l *Listener) Addr() net.Addr {
 	return l.Listener.Addr()
 }
 
+// AcceptOn has a loop accept in place of Accept, unless the listener has been closed.
+func (l *Listener) AcceptOn(lp *loop.Loop, h loop.Acceptor) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !l.isClosed {
+		l.onLoop = lp.Listen(l.Listener, h)
+	}
+}
+
 // Close stops listening. A shared listener's owner must go on accepting meanwhile:
 // closing resets whatever is still in the queue.
 func (l *Listener) Close() (err error) {
 	l.closed.Do(func() {
-		if tcp, ok := l.Listener.(*net.TCPListener); ok && l.shared {
-			steerAway(tcp)
+		if l.shared && l.path == "" {
+			l.mu.Lock()
+			l.socket().Control(steerAway)
+			l.mu.Unlock()
 		}
 		if l.shared {
 			time.Sleep(handoverTime)
@@ -117,7 +136,16 @@ func (l *Listener) Close() (err error) {
 		if now, _ := os.Lstat(l.path); os.SameFile(now, l.file) {
 			_ = os.Remove(l.path)
 		}
-		err = l.Listener.Close()
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.isClosed, err = true, l.socket().Close()
 	})
 	return err
+}
+
+func (l *Listener) socket() loop.Listener {
+	if l.onLoop == nil {
+		return loop.Unserved(l.Listener)
+	}
+	return l.onLoop
 }

@@ -24,6 +24,8 @@ type socket interface {
 	// poller's finishSends returns. It tells Conn.sent, and arranges for another flush if
 	// any is left.
 	send()
+	// taken is how much of the outbox is on its way, and not yet counted as sent.
+	taken() int
 	// pause stops or resumes reading.
 	pause(paused bool)
 	// endOutput sends the end of the stream, and reports whether the peer has
@@ -50,23 +52,33 @@ type Conn struct {
 	untold  int
 	sendErr error
 
-	dirty, resumed bool // listed in the loop's queue of that name
-	offering       bool // the handler is looking at the input
-	paused         bool
-	closed         bool
+	dirty, resumed   bool // listed in the loop's queue of that name
+	offering         bool // the handler is looking at the input
+	paused           bool
+	closed           bool
+	closesAfterFlush bool
 }
 
 // Attach makes the loop serve raw, which the caller must not use again, even
 // after an error. The connection's bytes are added to traffic.
 func (l *Loop) Attach(raw RawConn, h Handler, traffic *Traffic) (*Conn, error) {
 	c := &Conn{loop: l, handler: h, traffic: traffic}
-	sock, err := l.poller.attach(raw.nc, c)
-	if err != nil {
+	if err := l.attach(raw, c); err != nil {
 		return nil, err
 	}
-	c.sock = sock
-	l.conns[c] = struct{}{}
 	return c, nil
+}
+
+func (l *Loop) attach(raw RawConn, c *Conn) error {
+	lowest := c.secure(raw.tls)
+	sock, err := l.poller.attach(raw, lowest)
+	if err != nil {
+		c.sock = nil
+		return err
+	}
+	lowest.sock = sock
+	l.conns[c], l.conns[lowest] = struct{}{}, struct{}{}
+	return nil
 }
 
 // Queue adds b to the output, which is sent after the next Flush. It copies b, unless that
@@ -84,9 +96,14 @@ func (c *Conn) Queue(b []byte) {
 	c.out.append(&c.loop.Buffers, b)
 }
 
-// Written is the number of bytes that the socket has ever taken. It can be ahead of what
-// the handler has been told.
-func (c *Conn) Written() int64 { return c.written }
+// Written is the number of bytes that may have left, ever. It can be ahead of what the handler
+// has been told.
+func (c *Conn) Written() int64 {
+	if c.sock == nil {
+		return c.written
+	}
+	return c.written + int64(c.sock.taken())
+}
 
 // Flush has the output sent at the end of this turn.
 func (c *Conn) Flush() {
@@ -95,6 +112,9 @@ func (c *Conn) Flush() {
 		c.loop.dirty = append(c.loop.dirty, c)
 	}
 }
+
+// flushNextTurn lets other connections be read between the parts of a long output.
+func (c *Conn) flushNextTurn() { c.loop.unfinished = append(c.loop.unfinished, c) }
 
 // Unsent is the number of bytes of output that the socket has not taken.
 func (c *Conn) Unsent() int { return c.out.size }
@@ -138,6 +158,7 @@ func (c *Conn) close(abort bool) {
 
 func (c *Conn) dropSocket(abort bool) {
 	if c.sock != nil {
+		c.written = c.Written()
 		c.sock.close(abort)
 		c.sock = nil
 		c.out.discard(&c.loop.Buffers, c.out.size)
@@ -232,5 +253,8 @@ func (c *Conn) tellSent() {
 	}
 	if err != nil {
 		c.ended(err)
+	}
+	if c.closesAfterFlush && !c.dirty {
+		c.Close()
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"syscall"
 	"time"
@@ -19,6 +18,7 @@ type epoll struct {
 	events      [256]unix.EpollEvent
 	ready       int
 	sockets     []*rawSocket // by descriptor
+	listeners   []*rawListener
 	gatherPause gatherPause
 	batch       batch
 	slots       [maxTransfers][slotSize]byte
@@ -73,21 +73,33 @@ func (p *epoll) wait(timeout time.Duration, mayPause bool) {
 	}
 }
 
-// dispatch cannot mistake a reused descriptor for the one an event was about:
-// sockets are attached only by posted functions, which run afterwards.
+// dispatch cannot mistake a reused descriptor for the one an event was about: sockets are
+// attached only afterwards, by listeners and by posted functions.
 func (p *epoll) dispatch() {
 	p.gatherPause.noteTurn(p.ready)
 	for _, event := range p.events[:p.ready] {
-		if int(event.Fd) == p.wakeFD {
-			var count [8]byte
-			_, _ = unix.Read(p.wakeFD, count[:])
-		} else if s := p.sockets[event.Fd]; s != nil {
-			if s.serve(event.Events); p.batch.isFull() {
-				p.batch.perform((*transfer).finishRead)
-			}
+		if fd := int(event.Fd); fd >= len(p.sockets) || p.sockets[fd] == nil {
+			p.noteOther(fd)
+		} else if p.sockets[fd].serve(event.Events); p.batch.isFull() {
+			p.batch.perform((*transfer).finishRead)
 		}
 	}
 	p.batch.perform((*transfer).finishRead)
+	for _, r := range p.listeners {
+		if r.isReady {
+			r.loop.run(r.acceptWaiting)
+		}
+	}
+}
+
+func (p *epoll) noteOther(fd int) {
+	if fd == p.wakeFD {
+		var count [8]byte
+		_, _ = unix.Read(p.wakeFD, count[:])
+	}
+	for _, r := range p.listeners {
+		r.isReady = r.isReady || r.fd == fd
+	}
 }
 
 func (p *epoll) finishSends() { p.batch.perform((*transfer).finishWrite) }
@@ -107,13 +119,16 @@ func (p *epoll) wake() {
 
 // attach moves the descriptor out of Go's own poller, which would otherwise wake
 // a thread for every packet. A connection without one is served by goroutines.
-func (p *epoll) attach(nc net.Conn, c *Conn) (socket, error) {
-	sc, ok := nc.(syscall.Conn)
+func (p *epoll) attach(raw RawConn, c *Conn) (socket, error) {
+	if raw.accepted.isOpen {
+		return p.adopt(raw.accepted.fd, c)
+	}
+	sc, ok := raw.nc.(syscall.Conn)
 	if !ok {
-		return newNetSocket(nc, c), nil
+		return newNetSocket(raw.nc, c), nil
 	}
 	fd, err := duplicate(sc)
-	_ = nc.Close()
+	_ = raw.nc.Close()
 	if err != nil {
 		return nil, err
 	}

@@ -2,7 +2,7 @@
 // buffers. It knows no protocol.
 //
 // One goroutine, the one in Run, owns a Loop and everything attached to it.
-// Other goroutines may call only Post and Call.
+// Other goroutines may call only Post, Call and Listen.
 //
 // Each turn reads every ready socket once, runs posted functions and due
 // timers, and only then writes, so a socket gets one write however many
@@ -42,9 +42,9 @@ type poller interface {
 	finishSends()
 	wake()
 	driver() Driver
-	// attach takes over nc, also when it fails.
-	attach(nc net.Conn, c *Conn) (socket, error)
-	adopt(fd int, c *Conn) (socket, error)
+	// attach takes over raw's socket, also when it fails.
+	attach(raw RawConn, c *Conn) (socket, error)
+	listen(l *Loop, nl net.Listener, h Acceptor) Listener
 	close()
 }
 
@@ -70,9 +70,12 @@ type Loop struct {
 	timers          timerHeap
 	offered         *backlog // that a handler is looking at, if any
 	scratch         []byte
+	decrypted       []byte  // likewise, once there is TLS
+	records         Traffic // of TLS, which nobody is told of
 	conns           map[*Conn]struct{}
 	resumed         []*Conn
 	dirty, flushing []*Conn
+	unfinished      []*Conn // to be flushed in the next turn
 	yielded         time.Duration
 	stopping        bool
 
@@ -168,7 +171,7 @@ func (l *Loop) Call(f func()) bool {
 
 func (l *Loop) idleTime() time.Duration {
 	switch {
-	case len(l.resumed) > 0:
+	case len(l.resumed)+len(l.unfinished) > 0:
 		return 0
 	case len(l.timers) > 0:
 		return max(0, l.timers[0].when-l.now)
@@ -201,6 +204,11 @@ func (l *Loop) runResumed() {
 }
 
 func (l *Loop) flush() {
+	for _, c := range l.unfinished {
+		c.Flush()
+	}
+	clear(l.unfinished)
+	l.unfinished = l.unfinished[:0]
 	for len(l.dirty) > 0 { // a flush can make other connections dirty
 		l.flushing, l.dirty = l.dirty, l.flushing[:0]
 		for _, c := range l.flushing {

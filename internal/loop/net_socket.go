@@ -23,7 +23,7 @@ type netSocket struct {
 	nc          net.Conn
 	conn        *Conn
 	batches     chan []byte
-	taken       chan struct{} // the loop is done with the reader's buffer
+	consumed    chan struct{} // the loop is done with the reader's buffer
 	readerWaits bool
 	writing     bool
 	closed      bool
@@ -32,7 +32,7 @@ type netSocket struct {
 }
 
 func newNetSocket(nc net.Conn, c *Conn) *netSocket {
-	s := &netSocket{nc: nc, conn: c, batches: make(chan []byte, 1), taken: make(chan struct{}, 1)}
+	s := &netSocket{nc: nc, conn: c, batches: make(chan []byte, 1), consumed: make(chan struct{}, 1)}
 	go s.readAll()
 	go s.writeAll()
 	return s
@@ -52,14 +52,14 @@ func (s *netSocket) readAll() {
 		if !s.conn.loop.Post(deliver) {
 			return
 		}
-		<-s.taken
+		<-s.consumed
 	}
 }
 
 func (s *netSocket) pause(paused bool) {
 	if !paused && s.readerWaits {
 		s.readerWaits = false
-		s.taken <- struct{}{}
+		s.consumed <- struct{}{}
 	}
 }
 
@@ -119,6 +119,8 @@ func (s *netSocket) send() {
 	s.conn.sent(len(batch), nil)
 }
 
+func (s *netSocket) taken() int { return 0 }
+
 func (s *netSocket) close(abort bool) {
 	s.closed = true
 	s.pause(false)
@@ -127,11 +129,7 @@ func (s *netSocket) close(abort bool) {
 		_ = s.nc.SetWriteDeadline(time.Now().Add(netLinger))
 		return
 	}
-	nc := s.nc
-	if wrapper, ok := nc.(interface{ NetConn() net.Conn }); ok {
-		nc = wrapper.NetConn()
-	}
-	if tcp, ok := nc.(*net.TCPConn); ok {
+	if tcp, ok := s.nc.(*net.TCPConn); ok {
 		_ = tcp.SetLinger(0)
 	}
 	// The writer closes the connection; here that could block the loop.

@@ -1,7 +1,6 @@
 package loop
 
 import (
-	"errors"
 	"net"
 	"time"
 
@@ -36,6 +35,8 @@ func (p *portable) finishSends()   {}
 func (p *portable) driver() Driver { return Portable }
 func (p *portable) close()         { p.timer.Stop() }
 
-func (p *portable) adopt(int, *Conn) (socket, error) { return nil, errors.ErrUnsupported }
+func (p *portable) attach(raw RawConn, c *Conn) (socket, error) { return newNetSocket(raw.nc, c), nil }
 
-func (p *portable) attach(nc net.Conn, c *Conn) (socket, error) { return newNetSocket(nc, c), nil }
+func (p *portable) listen(_ *Loop, nl net.Listener, h Acceptor) Listener {
+	return newNetListener(nl, h)
+}

@@ -18,6 +18,10 @@ func (l *Loop) contain(c *Conn) {
 	}
 	var culprit Handler
 	if c != nil {
+		if s, ok := c.handler.(*tlsSocket); ok {
+			c.Close()
+			c = s.plain
+		}
 		// Nobody knows how much of its input was used.
 		culprit, c.offering = c.handler, false
 		c.Close()

@@ -1,7 +1,6 @@
 package loop
 
 import (
-	"cmp"
 	"io"
 	"time"
 	"unsafe"
@@ -64,7 +63,9 @@ func (s *rawSocket) received(t *transfer) bool {
 		s.lastRead = now
 	default:
 		s.atEOF = true
-		s.conn.ended(cmp.Or(s.want(s.interest&^unix.EPOLLIN), io.EOF))
+		if s.conn.ended(io.EOF); s.fd >= 0 { // most are closed at once
+			s.pause(true)
+		}
 	}
 	return t.n > 0
 }
@@ -106,18 +107,21 @@ func (s *rawSocket) close(abort bool) {
 	if abort {
 		_ = unix.SetsockoptLinger(s.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	}
-	_ = unix.Close(s.detach())
+	_ = unix.Close(s.detach().fd)
 }
 
 // detach comes before any close: a child between fork and exec shares the socket, which
 // would keep it in the epoll set.
-func (s *rawSocket) detach() int {
+func (s *rawSocket) detach() Detached {
 	fd := s.fd
 	_ = s.poller.control(unix.EPOLL_CTL_DEL, fd, 0)
 	// A read of it may be waiting in the batch, and the number could be another socket's by then.
 	s.poller.sockets[fd], s.fd = nil, -1
-	return fd
+	return Detached{fd: fd}
 }
+
+func (s *rawSocket) canDetach() bool { return true }
+func (s *rawSocket) taken() int      { return 0 }
 
 func (s *rawSocket) endOutput() bool {
 	_ = unix.Shutdown(s.fd, unix.SHUT_WR)

@@ -61,7 +61,8 @@ func NewPool(o PoolOptions) *Pool {
 	return p
 }
 
-// Accept hands the connection of a client that the budget has admitted to a worker.
+// Accept hands the connection of a client that the budget has admitted to a worker. It does
+// not wait, so a loop may call it.
 func (p *Pool) Accept(raw loop.RawConn) {
 	id := p.lastID.Add(1)
 	w := p.assigned(id)
@@ -69,9 +70,17 @@ func (p *Pool) Accept(raw loop.RawConn) {
 		w = p.choose(loop.Clock(), w, id)
 	}
 	p.clients.Add(1)
+	if raw.IsOn(w.Loop) {
+		w.admit(raw, id)
+	} else {
+		w.admitSoon(raw, id)
+	}
+}
+
+func (w *Worker) admitSoon(raw loop.RawConn, id int64) {
 	if !w.Loop.Post(func() { w.admit(raw, id) }) {
 		raw.Close()
-		p.left()
+		w.pool.left()
 	}
 }
 

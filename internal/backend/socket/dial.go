@@ -36,6 +36,19 @@ func ConnectForProbe(ctx context.Context, shard *topology.Shard, timeout time.Du
 }
 
 func connect(ctx context.Context, t topology.Target, hastily bool) (net.Conn, error) {
+	conn, err := connectPlain(ctx, t, hastily)
+	if err != nil || t.TLSConfig == nil {
+		return conn, err
+	}
+	secure := tls.Client(conn, tlsConfig(t))
+	if err := secure.HandshakeContext(ctx); err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	return secure, nil
+}
+
+func connectPlain(ctx context.Context, t topology.Target, hastily bool) (net.Conn, error) {
 	if t.Address == "" {
 		return nil, errNoAddress
 	}
@@ -53,18 +66,14 @@ func connect(ctx context.Context, t topology.Target, hastily bool) (net.Conn, er
 	if err == nil {
 		t.NoteDialled(conn.LocalAddr().String())
 	}
-	if err != nil || t.TLSConfig == nil {
-		return conn, err
-	}
+	return conn, err
+}
+
+func tlsConfig(t topology.Target) *tls.Config {
 	config := t.TLSConfig.Clone()
 	host, _, _ := net.SplitHostPort(t.Address) // a socket's path needs server_name
 	config.ServerName = cmp.Or(config.ServerName, host)
-	secure := tls.Client(conn, config)
-	if err := secure.HandshakeContext(ctx); err != nil {
-		_ = conn.Close()
-		return nil, err
-	}
-	return secure, nil
+	return config
 }
 
 // A Dialer connects for the loops, which must not wait. It is a relay.Dialer.
@@ -86,8 +95,12 @@ func (d *Dialer) Dial(target topology.Target, timeout time.Duration, done func(l
 	ctx, cancel := context.WithTimeout(d.ctx, timeout)
 	d.dialing.Go(func() {
 		defer cancel()
-		nc, err := Connect(ctx, target)
-		done(loop.NewRawConn(nc), err)
+		nc, err := connectPlain(ctx, target, false)
+		if err != nil || target.TLSConfig == nil {
+			done(loop.NewRawConn(nc), err)
+		} else {
+			done(loop.NewRawConn(nc).Handshake(ctx, tls.Client, tlsConfig(target)))
+		}
 	})
 }
 

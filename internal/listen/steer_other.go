@@ -1,7 +1,0 @@
-//go:build !linux
-
-package listen
-
-import "net"
-
-func steerAway(*net.TCPListener) {}
