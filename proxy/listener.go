@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -10,7 +11,10 @@ import (
 	"github.com/ringproxy/ringproxy/internal/listen"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
+	"github.com/ringproxy/ringproxy/internal/relay"
 )
+
+var errCrowdedOut = errors.New("private links have taken most of the file descriptors; " + relay.SharingHint)
 
 // A poolListener accepts a pool's clients. A reload can give it to another pool.
 type poolListener struct {
@@ -72,7 +76,11 @@ func (p *pool) admit(raw loop.RawConn) {
 	case !p.proxy.budget.Admit():
 		remote, _ := raw.Addrs()
 		raw.Refuse(p.service.TooManyClients())
-		p.noteRefusal(remote, metrics.ClientLimit, nil)
+		var cause error
+		if p.proxy.budget.IsCrowdedOut() {
+			cause = errCrowdedOut
+		}
+		p.noteRefusal(remote, metrics.ClientLimit, cause)
 	case secure == nil:
 		p.relay.Accept(raw)
 	default:

@@ -65,7 +65,7 @@ func socketAllowance(cfg *config.Config, workers int) int {
 	if limit == 0 {
 		return math.MaxInt
 	}
-	const linksPerShard = 4 // for each worker: two modes, each with a spare
+	const linksPerShard = 5 // for each worker: two modes, each with a spare, and one for large values
 	const assumedNodes = 32 // of a Cluster, which has yet to tell
 	reserve := 32 + 2*workers
 	for _, pool := range cfg.Pools {

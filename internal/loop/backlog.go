@@ -5,16 +5,19 @@ const (
 	maxRead = 128 << 10
 	// minLoan is the size from which lending a backlog's bytes is worth an allocation.
 	minLoan = 64 << 10
+	// A message gets a buffer of the length that it declares once one part in maxTrust has arrived.
+	maxTrust = 16
 )
 
-// A backlog is input that has been read and not yet used, in one piece. It grows only with
+// A backlog is input that has been read and not yet used, in one piece. It grows in proportion to
 // the bytes that arrive, and holds no memory while it is empty. Its bytes are never written
 // over, so an outbox can borrow them.
 type backlog struct {
-	buf  []byte
-	used int
-	loan *loan // once buf has been lent
-	last int   // how much the buffer before this one held
+	buf      []byte
+	used     int
+	loan     *loan // once buf has been lent
+	last     int   // how much the buffer before this one held
+	expected int   // see Conn.Expect
 }
 
 // A loan counts those who hold a buffer. The last gives it back.
@@ -35,10 +38,14 @@ func release(p *Buffers, buf []byte, l *loan) {
 func (b *backlog) bytes() []byte { return b.buf[b.used:] }
 
 // space returns room for a read behind the content. It moves the content only into a
-// space twice its size, which keeps the copying linear in the input.
+// space at least twice its size, which keeps the copying linear in the input.
 func (b *backlog) space(p *Buffers) []byte {
 	if content := len(b.bytes()); cap(b.buf)-len(b.buf) < scratchSize/2 {
-		b.move(p, content+max(scratchSize/2, content))
+		size := content + max(scratchSize/2, content)
+		if b.expected/maxTrust <= content {
+			size = max(size, b.expected+scratchSize/2)
+		}
+		b.move(p, size)
 	}
 	return b.buf[len(b.buf):min(cap(b.buf), len(b.buf)+maxRead)]
 }

@@ -8,9 +8,9 @@ import (
 const (
 	minClass = 7  // 128 bytes
 	maxClass = 22 // 4 MiB
-	// MaxReused is the largest slice that is ever used twice. A longer one is never
-	// written to again, here or by callers, so it is shared instead of copied.
-	MaxReused = 1 << maxClass
+	// MaxCopied is the longest slice that is ever copied. A longer one is shared, so a caller
+	// that has made one must never write to it again.
+	MaxCopied = 1 << maxClass
 	// maxSpare caps what a loop keeps for reuse. The rest of a burst goes to the
 	// garbage collector.
 	maxSpare = 32 << 20
@@ -24,13 +24,13 @@ type Buffers struct {
 
 func classOf(n int) int { return bits.Len(uint(max(n, 1<<minClass) - 1)) }
 
-func (p *Buffers) hasSpare(n int) bool { return n <= MaxReused && len(p.free[classOf(n)]) > 0 }
+func (p *Buffers) hasSpare(n int) bool { return n <= MaxCopied && len(p.free[classOf(n)]) > 0 }
 
 // Get returns an empty slice with room for at least n bytes.
 func (p *Buffers) Get(n int) []byte {
 	class := classOf(n)
 	if class > maxClass {
-		return make([]byte, 0, n)
+		return large.get(n)
 	}
 	last := len(p.free[class]) - 1
 	if last < 0 {
@@ -48,15 +48,20 @@ func (p *Buffers) Trim() { *p = Buffers{} }
 
 // Copy returns a slice with b's content that outlives b, and can be given to Put.
 func (p *Buffers) Copy(b []byte) []byte {
-	if len(b) > MaxReused {
+	if len(b) > MaxCopied {
+		large.hold(b, 1)
 		return slices.Clip(b)
 	}
 	return append(p.Get(len(b)), b...)
 }
 
-// Put takes back a slice from Get, or nil. The caller must not use it again.
+// Put takes back a slice from Get or Copy, or nil. The caller must not use it again.
 func (p *Buffers) Put(b []byte) {
-	if cap(b) == 0 || cap(b) > MaxReused || p.spare+cap(b) > maxSpare {
+	if cap(b) > MaxCopied {
+		large.hold(b, -1)
+		return
+	}
+	if cap(b) == 0 || p.spare+cap(b) > maxSpare {
 		return
 	}
 	class := bits.Len(uint(cap(b))) - 1

@@ -82,14 +82,18 @@ func (l *Loop) attach(raw RawConn, c *Conn) error {
 }
 
 // Queue adds b to the output, which is sent after the next Flush. It copies b, unless that
-// is longer than MaxReused or is a large part of the input that a handler is looking at.
+// is longer than MaxCopied or is a large part of the input that a handler is looking at.
 func (c *Conn) Queue(b []byte) {
 	if c.sock == nil {
 		return
 	}
 	if len(b) >= minLoan {
-		if loan := c.loop.offered.lend(b); loan != nil || len(b) > MaxReused {
+		if loan := c.loop.offered.lend(b); loan != nil {
 			c.out.keep(b, loan)
+			return
+		}
+		if len(b) > MaxCopied {
+			c.out.keep(c.loop.Buffers.Copy(b), nil)
 			return
 		}
 	}
@@ -103,6 +107,20 @@ func (c *Conn) Written() int64 {
 		return c.written
 	}
 	return c.written + int64(c.sock.taken())
+}
+
+// IsQueued reports whether b is in the output, ending so many bytes after the first that was ever
+// queued, and none of it has left.
+func (c *Conn) IsQueued(b []byte, end int64) bool {
+	start := end - int64(len(b))
+	return start >= c.Written() && c.out.hasAt(int(start-c.written), b)
+}
+
+// Expect is for Received. It says that the input that is left unused starts a message of at least
+// n bytes, and reports whether memory has been set aside for all of a large one.
+func (c *Conn) Expect(n int) bool {
+	c.in.expected = n
+	return n > MaxCopied && n <= cap(c.in.buf)
 }
 
 // Flush has the output sent at the end of this turn.
@@ -220,7 +238,7 @@ func (c *Conn) offerBacklog() {
 func (c *Conn) offer(in []byte) (used int) {
 	defer c.loop.contain(c)
 	if !c.closed {
-		c.offering = true
+		c.offering, c.in.expected = true, 0
 		used = c.handler.Received(in)
 		c.offering = false
 	}

@@ -10,6 +10,8 @@ import (
 
 func newNative(bool) (poller, error) { return newPortable(), nil }
 
+func discardPages([]byte) {}
+
 // CPUTime is what the process has used, or 0 where connections cannot change loops.
 func CPUTime() time.Duration { return 0 }
 

@@ -1,6 +1,9 @@
 package loop
 
-import "slices"
+import (
+	"bytes"
+	"slices"
+)
 
 const (
 	minChunk = 4 << 10
@@ -23,7 +26,7 @@ type chunk struct {
 	loan  *loan // if they are borrowed
 }
 
-// keep is append without the copy, for bytes that are borrowed or are never reused.
+// keep is append without the copy, for bytes that are borrowed or shared.
 func (o *outbox) keep(b []byte, l *loan) {
 	o.size += len(b)
 	o.chunks = append(o.chunks, chunk{slices.Clip(b), l})
@@ -43,6 +46,22 @@ func (o *outbox) append(p *Buffers, b []byte) {
 		}
 		o.chunks = append(o.chunks, chunk{bytes: p.Get(min(max(o.size, minChunk), maxChunk))})
 	}
+}
+
+// hasAt reports whether b starts so far into the output.
+func (o *outbox) hasAt(at int, b []byte) bool {
+	at += o.offset
+	for _, c := range o.chunks[o.first:] {
+		rest := c.bytes[min(at, len(c.bytes)):]
+		n := min(len(rest), len(b))
+		if !bytes.Equal(rest[:n], b[:n]) {
+			return false
+		}
+		if at, b = max(0, at-len(c.bytes)), b[n:]; len(b) == 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // peek appends the oldest pieces of output to dst, as many as it has room for.

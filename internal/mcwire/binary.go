@@ -141,7 +141,7 @@ func ParseBinary(in []byte, r *Request) int {
 	}
 	p = p[:p.Size()]
 	r.Op, r.Quiet, r.Lookup, r.Close, r.Wire = c.op, c.quiet, c.lookup, c.loud == opcodeQuit, p
-	if p.keySize() > 0 {
+	if r.IsRepeatable = c.name == "get"; p.keySize() > 0 {
 		r.Keys = append(r.Keys, p.Key())
 	}
 	switch {

@@ -4,10 +4,14 @@ import (
 	"bytes"
 	"encoding/base64"
 	"slices"
+	"strings"
 )
 
 // maxMetaWords is the most that a meta command's line can have.
 const maxMetaWords = 19
+
+// repeatableFlags are those of mg that neither change an item nor tell of the reads before.
+const repeatableFlags = "bcfkOstuv"
 
 var (
 	replyNoop      = []byte("MN\r\n")
@@ -42,6 +46,7 @@ func (r *Request) meta() (data int) {
 		r.takeQuietFlag(flags)
 	}
 	r.Keys, r.Lookup = append(r.Keys, key), r.Name == "mg"
+	r.IsRepeatable = r.Lookup && !slices.ContainsFunc(r.words[flags:], func(flag []byte) bool { return strings.IndexByte(repeatableFlags, flag[0]) < 0 })
 	r.send(Forward, r.words)
 	return data
 }
@@ -70,4 +75,23 @@ func (r *Request) takeQuietFlag(flags int) {
 	case count == 1:
 		r.Quiet = SkipSuccess
 	}
+}
+
+// AppendWithoutWin appends what memcached would answer if the same mg came again. Only the first
+// reader of a stale item is told W, to renew it, and later ones are told Z.
+func AppendWithoutWin(dst, reply []byte) []byte {
+	dst = append(dst, reply...)
+	dst[len(dst)-len(reply)+winAt(reply)] = 'Z'
+	return dst
+}
+
+// HasWin reports whether an mg's reply has the flag W.
+func HasWin(reply []byte) bool { return winAt(reply) > 0 }
+
+func winAt(reply []byte) int {
+	if !bytes.HasPrefix(reply, []byte("VA ")) && !bytes.HasPrefix(reply, []byte("HD ")) {
+		return 0
+	}
+	line, _, _ := bytes.Cut(reply, []byte("\n"))
+	return bytes.Index(line, []byte(" W")) + 1
 }

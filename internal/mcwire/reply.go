@@ -15,6 +15,7 @@ const maxReplyLine = 8 << 10
 type Scanner struct {
 	Binary bool
 	pos    int // the input before this is whole values or statistics
+	needs  int
 }
 
 // Scan returns the length of the reply at the start of in, or 0 if it is not all
@@ -29,7 +30,7 @@ func (s *Scanner) Scan(in []byte) (int, error) {
 		} else {
 			n, more, err = nextText(in[s.pos:])
 		}
-		if n == 0 {
+		if s.needs = s.pos + n; n == 0 || s.needs > len(in) {
 			return 0, err
 		}
 		if s.pos += n; !more {
@@ -42,10 +43,14 @@ func (s *Scanner) Scan(in []byte) (int, error) {
 // Skip gives up the whole items of an unfinished reply, and returns their length. Scan
 // must then be given only what follows them.
 func (s *Scanner) Skip() (n int) {
-	n, s.pos = s.pos, 0
+	n, s.pos, s.needs = s.pos, 0, s.needs-s.pos
 	return n
 }
 
+// Needs follows a Scan that returned 0. It returns how long the reply says that it is at least.
+func (s *Scanner) Needs() int { return s.needs }
+
+// nextPacket is nextText for the binary protocol.
 func nextPacket(in []byte) (n int, more bool, err error) {
 	if len(in) < headerSize {
 		return 0, false, nil
@@ -54,13 +59,10 @@ func nextPacket(in []byte) (n int, more bool, err error) {
 	if p[0] != responseMagic || !p.isSound() {
 		return 0, false, ErrMalformed
 	}
-	if len(in) < p.Size() {
-		return 0, false, nil
-	}
 	return p.Size(), p[1] == opcodeStat && p.keySize() > 0, nil
 }
 
-// nextText passes one line and its data, and reports whether the reply goes on.
+// nextText passes one line and its data, which may not all be there yet, and reports whether the reply goes on.
 func nextText(in []byte) (n int, more bool, err error) {
 	end := bytes.IndexByte(in[:min(len(in), maxReplyLine)], '\n')
 	switch {
@@ -82,9 +84,6 @@ func nextText(in []byte) (n int, more bool, err error) {
 	if n = end + 1 + size; size == 0 || n <= len(in) && (in[n-2] != '\r' || in[n-1] != '\n') {
 		return 0, false, ErrMalformed
 	}
-	if n > len(in) {
-		return 0, false, nil
-	}
 	return n, more, nil
 }
 
@@ -102,6 +101,9 @@ func NextValue(reply, key []byte) (item, rest []byte) {
 		return nil, reply
 	}
 	n, _, _ := nextText(reply)
+	if n > len(reply) {
+		return nil, reply
+	}
 	return reply[:n], reply[n:]
 }
 

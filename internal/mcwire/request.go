@@ -61,6 +61,9 @@ type Request struct {
 	Quiet Quiet
 	// Lookup marks a read that is a hit or a miss.
 	Lookup bool
+	// IsRepeatable marks a read that changes nothing, and whose reply depends only on the item. But see
+	// AppendWithoutWin.
+	IsRepeatable bool
 	// Close says that the connection ends after this request.
 	Close bool
 	// Echoes says that the reply may quote a key that has a line end in it.

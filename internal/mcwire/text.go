@@ -97,6 +97,9 @@ func (p *TextParser) Parse(in []byte, r *Request) int {
 	return n
 }
 
+// Needs follows a Parse that returned 0. It returns how long the request says that it is, or 0.
+func (p *TextParser) Needs() int { return p.need }
+
 func isRetrieval(in []byte) bool {
 	name, _, _ := bytes.Cut(bytes.TrimLeft(in[:100], " "), []byte(" "))
 	return string(name) == "get" || string(name) == "gets" || string(name) == "gat" || string(name) == "gats"
@@ -186,7 +189,7 @@ func dataSize(word []byte) int {
 
 func (r *Request) retrieval() int {
 	head := 1
-	if r.Name[1] == 'a' {
+	if r.IsRepeatable = r.Name[1] != 'a'; !r.IsRepeatable {
 		if head = 2; !isTime(r.words[1]) {
 			return r.refuse(replyBadTime)
 		}

@@ -134,3 +134,5 @@ func (listingFramer) Next(in []byte) (int, relay.FrameKind, error) {
 }
 
 func (listingFramer) Skip() int { return 0 }
+
+func (listingFramer) Needs([]byte) int { return 0 }

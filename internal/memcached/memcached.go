@@ -115,6 +115,8 @@ func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 
 func (f *framer) Skip() int { return f.scanner.Skip() }
 
+func (f *framer) Needs([]byte) int { return f.scanner.Needs() }
+
 // isError leaves out the binary statuses that the text protocol has plain replies for.
 func isError(reply []byte, binary bool) bool {
 	if !binary {

@@ -56,6 +56,14 @@ func (s *session) Serve(in []byte) (used int) {
 	return used
 }
 
+// Needs implements relay.Session.
+func (s *session) Needs(in []byte) int {
+	if s.binary {
+		return mcwire.Packet(in).Size()
+	}
+	return s.parser.Needs()
+}
+
 func (s *session) parse(text *mcwire.TextParser, in []byte, r *mcwire.Request) int {
 	if s.binary {
 		return mcwire.ParseBinary(in, r)
@@ -70,8 +78,8 @@ func (s *session) dispatch(r *mcwire.Request, stuck *relay.Failure) {
 		s.Receive(call, 0, stuck.Reply, stuck)
 		return
 	}
-	if keys := keysOf(r); s.w.Hot != nil && len(keys) > 0 {
-		if call.KeepHead(keys[0]); s.w.Hot.Due() {
+	if keys := keysOf(r); len(keys) > 0 {
+		if call.KeepHead(keys[0]); s.w.Hot != nil && s.w.Hot.Due() {
 			s.client.Sample(0, len(keys), func(i int) []byte { return keys[i] })
 		}
 	}
@@ -114,16 +122,25 @@ func refusalReason(r *mcwire.Request) metrics.Reason {
 // A tag is what a call must remember of its request in order to answer it.
 type tag uint64
 
+const (
+	lookupTag tag = 1 << (8 + iota)
+	repeatableTag
+	sharedTag // it has shared another's request
+)
+
 func tagOf(r *mcwire.Request) tag {
 	t := tag(r.Opaque)<<32 | tag(r.Opcode)<<16 | tag(r.Quiet)
 	if r.Lookup || r.Op == mcwire.Retrieve {
-		t |= 1 << 8
+		t |= lookupTag
+	}
+	if r.IsRepeatable && !r.Echoes {
+		t |= repeatableTag
 	}
 	return t
 }
 
 func (t tag) quiet() mcwire.Quiet { return mcwire.Quiet(t) }
-func (t tag) isLookup() bool      { return t>>8&1 != 0 }
+func (t tag) isLookup() bool      { return t&lookupTag != 0 }
 func (t tag) opcode() byte        { return byte(t >> 16) }
 func (t tag) opaque() uint32      { return uint32(t >> 32) }
 
@@ -152,7 +169,11 @@ func (s *session) send(shard int, wire []byte, to relay.Receiver, call *relay.Ca
 		to.Receive(call, part, failure.Reply, failure)
 		return nil
 	}
-	link.Send(wire, to, call, part)
+	if tag(call.Tag)&repeatableTag == 0 {
+		link.Send(wire, to, call, part)
+	} else if link.Read(wire, to, call, part) {
+		call.Tag |= uint64(sharedTag)
+	}
 	return link
 }
 
@@ -170,6 +191,9 @@ func (s *session) Receive(call *relay.Call, _ int, reply []byte, failure *relay.
 		call.Quiet = true
 	} else if s.binary && t.quiet() != mcwire.Loud {
 		reply = mcwire.AppendWithOpcode(s.w.out, reply, t.opcode())
+		s.w.out = relay.Recycle(reply)
+	} else if t&sharedTag != 0 && mcwire.HasWin(reply) {
+		reply = mcwire.AppendWithoutWin(s.w.out, reply)
 		s.w.out = relay.Recycle(reply)
 	}
 	if isError(reply, s.binary) {

@@ -94,6 +94,7 @@ type Pool struct {
 	Commands     map[string]*Series
 	Shards       map[string]*Shard
 	Hits, Misses uint64
+	Coalesced    uint64 // reads that shared another's request
 	Traffic      loop.Traffic
 	Clients      int    // connected now
 	Blocked      int    // of those, waiting in a blocking command
@@ -153,6 +154,7 @@ func (p *Pool) Add(other *Pool) {
 	}
 	p.Hits += other.Hits
 	p.Misses += other.Misses
+	p.Coalesced += other.Coalesced
 	addTraffic(&p.Traffic, other.Traffic)
 	p.Clients += other.Clients
 	p.Blocked += other.Blocked

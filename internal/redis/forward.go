@@ -27,7 +27,7 @@ func (r *request) forward() {
 
 // destAt describes the request, or a part of it, that has so many keys.
 func (r *request) destAt(place topology.Place, keys int) sender.Dest {
-	return sender.Dest{Place: place, OnlyReads: r.cmd.Flags&keyspec.ReadOnly != 0, HasOneKey: keys == 1}
+	return sender.Dest{Place: place, OnlyReads: r.cmd.Flags&keyspec.ReadOnly != 0, IsRepeatable: r.cmd.IsRepeatable, HasOneKey: keys == 1}
 }
 
 func (r *request) forwardAnywhere() { r.sendTo(sender.AtShard(r.client.Layout.AnyUp())) }

@@ -22,7 +22,7 @@ func (s *session) Adopted(old *topology.Layout, done func()) {
 		s.sender.FollowSlots()
 	}
 	if s.subs != nil {
-		s.subs.FollowLayout(old, done)
+		s.subs.FollowLayout(done)
 	} else {
 		done()
 	}

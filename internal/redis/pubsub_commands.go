@@ -55,7 +55,7 @@ func unsubscribing(kind pubsub.Kind) handler {
 
 func (s *session) subscriber() *pubsub.Subscriber {
 	if s.subs == nil {
-		s.subs = pubsub.New(&s.sender, func() { s.subs = nil })
+		s.subs = s.w.feeds.New(&s.sender, func() { s.subs = nil })
 	}
 	return s.subs
 }

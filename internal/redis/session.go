@@ -62,6 +62,9 @@ func (s *session) Serve(in []byte) (used int) {
 	return used
 }
 
+// Needs implements relay.Session.
+func (s *session) Needs(in []byte) int { return s.parser.Needs(in) }
+
 // dispatch reports false if the command has to wait.
 func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 	if len(parsed.Args) == 0 {
@@ -136,7 +139,7 @@ func (s *session) mustWait(cmd *command.Command, args [][]byte) bool {
 func (s *session) mustSettle(cmd *command.Command, args [][]byte) bool {
 	switch {
 	case cmd.Settles == command.UnlessPipelined: // with no names, it needs the outcome of the others
-		return len(args) == 1 || !s.subs.CanPipeline()
+		return len(args) == 1 || !s.subs.IsChanging()
 	case s.subs.IsChanging():
 		return true
 	case cmd.Settles == command.IfAcrossShards:

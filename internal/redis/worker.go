@@ -31,6 +31,7 @@ type worker struct {
 
 	scratch   sender.Scratch
 	notifiers *blocking.Notifiers
+	feeds     pubsub.Feeds
 }
 
 // NewProtocol returns the service's protocol for one worker.
@@ -108,3 +109,5 @@ func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 }
 
 func (f *framer) Skip() int { return f.scanner.Skip() }
+
+func (f *framer) Needs(in []byte) int { return f.scanner.Needs(in) }

@@ -21,6 +21,7 @@ const (
 // flow is a client's bytes in the proxy.
 type flow struct {
 	unused     int // of input read and not dispatched
+	reserved   int // for the rest of a large request
 	ignored    int // of input that came after it stopped serving
 	dispatched int // of requests in flight
 	kept       int // of requests that the session keeps

@@ -47,6 +47,12 @@ func (b *Budget) Leave() {
 	b.sockets.Add(-1)
 }
 
+// IsCrowdedOut reports whether leases have taken the sockets that further clients would need, and most of all.
+func (b *Budget) IsCrowdedOut() bool {
+	clients := b.clients.Load()
+	return clients < b.maxClients.Load() && b.sockets.Load() >= 2*clients
+}
+
 func take(used *atomic.Int64, limit int64) bool {
 	if used.Add(1) > limit {
 		used.Add(-1)
@@ -101,7 +107,7 @@ func (c *Client) Keep(n int) { c.kept += n }
 // account checks the client against the limits.
 func (c *Client) account() {
 	requests, replies := c.Backlog()
-	if change := requests + replies - c.accounted; change > -accountStep && change < accountStep {
+	if change := requests + replies + c.reserved - c.accounted; change > -accountStep && change < accountStep {
 		return
 	}
 	switch limits := &c.Layout.Config.Limits; {
@@ -110,7 +116,7 @@ func (c *Client) account() {
 	case int64(replies) > int64(limits.ClientReplies):
 		c.Drop(metrics.ReplyLimit)
 	default:
-		c.charge(requests + replies)
+		c.charge(requests + replies + c.reserved)
 	}
 }
 

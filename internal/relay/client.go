@@ -58,6 +58,7 @@ type Client struct {
 
 	oldest, newest *Call // in flight, or finished behind one that is
 	calls          int
+	lastSent       uint64 // the number of its newest request, among the worker's
 	heads          requestHeads
 	flow
 
@@ -67,12 +68,13 @@ type Client struct {
 	keepsAssigned, waitedInVain bool
 	handoverWait                *handoverWait
 
-	hungUp   bool // its input has ended
-	inServe  bool
-	stalled  bool // Serve stopped with input left, and must be resumed
-	settling bool // no call may begin until those in flight are over
-	viewless bool // it is gone, and no longer counts among its view's users
-	held     bool // listed in worker.held
+	carriesLarge bool // it uses the shared links for large values
+	hungUp       bool // its input has ended
+	inServe      bool
+	stalled      bool // Serve stopped with input left, and must be resumed
+	settling     bool // no call may begin until those in flight are over
+	viewless     bool // it is gone, and no longer counts among its view's users
+	held         bool // listed in worker.held
 }
 
 // Settle reports whether the client has no call in flight. If it has, the session
@@ -168,6 +170,7 @@ func (c *Client) Received(in []byte) int {
 	c.inServe = true
 	if c.calls == 0 {
 		c.Adopt()
+		c.chooseLinks(len(in))
 	}
 	if c.stalled = false; len(in) > c.unused+c.ignored {
 		c.Active = c.worker.Loop.Now()
@@ -184,6 +187,9 @@ func (c *Client) Received(in []byte) int {
 		c.endHold()
 	}
 	c.unused, c.ignored = len(accepted)-used, len(in)-len(accepted)
+	if c.reserved = 0; c.unused >= accountStep && !c.stalled && c.phase == serving {
+		c.expectRequest(accepted[used:])
+	}
 	if used > 0 && c.newest != nil {
 		c.newest.endsBatch = true
 		c.newest.size += used

@@ -139,6 +139,7 @@ func (c *Client) handOver(to *Worker) {
 
 func (w *Worker) welcome(c *Client, conn loop.Detached) {
 	c.worker, c.view, c.toShards = w, w.view, w.view.linksFor(c.mode)
+	c.lastSent = 0
 	w.view.users++
 	w.clients[c] = struct{}{}
 	w.Counters.Clients++

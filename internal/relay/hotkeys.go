@@ -1,7 +1,6 @@
 package relay
 
 import (
-	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -17,6 +16,9 @@ func (c *Client) Sample(db, n int, key func(i int) []byte) {
 // noteLarge is for a finished call.
 func (call *Call) noteLarge(size int) {
 	w := call.client.worker
+	if size >= minLarge && call.headSize > 0 {
+		w.rememberLarge(call.head())
+	}
 	if w.Hot != nil && call.headSize > 0 && w.Hot.Notable(w.Loop.Now(), size) {
 		c, shard := call.client, w.answeringShard()
 		db, key := c.Session.KeyOf(call.head())
@@ -32,16 +34,6 @@ func nameOf(shard *topology.Shard) string {
 		return ""
 	}
 	return shard.Name
-}
-
-// observeBy takes up the settings of the worker's layout.
-func (w *Worker) observeBy(cfg *config.Pool) {
-	if cfg.HotKeys == config.Off {
-		w.Hot = nil
-	} else if w.Hot == nil {
-		w.Hot = new(hotkeys.Sketch)
-	}
-	w.Slow.configure(cfg.Slowlog)
 }
 
 // HotKeys adds up the workers' sketches.

@@ -108,7 +108,7 @@ func (w *Worker) swap(layout *topology.Layout, unused func()) {
 	old := w.view
 	w.onOneView = append(w.onOneView, unused)
 	w.view, w.Layout = w.newView(layout), layout
-	w.observeBy(&layout.Config)
+	w.configure(&layout.Config)
 	for c := range w.clients {
 		if c.calls == 0 || c.Layout.RoutesLike(layout) && !c.Listening {
 			c.Adopt()

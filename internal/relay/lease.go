@@ -1,11 +1,14 @@
 package relay
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -80,12 +83,11 @@ func (g *shardLinks) lease(h Holder) (*Link, *Failure) {
 	}
 	w := g.worker
 	if limit := w.Layout.Config.Limits.LeasesPerShard; !take(&g.shard.Leases, int64(limit)) {
-		cause := fmt.Sprintf("all %d private links are in use; see limits.leases_per_shard", limit)
-		return nil, g.count(w.newFailure(metrics.ShardDown, g.shard, cause))
+		return nil, g.refuseLease(fmt.Sprintf("all %d private links are in use; see limits.leases_per_shard", limit))
 	}
 	if budget := w.pool.budget; !take(&budget.sockets, budget.maxSockets.Load()) {
 		g.shard.Leases.Add(-1)
-		return nil, g.count(w.newFailure(metrics.ShardDown, g.shard, "the proxy has no file descriptor left for a private link"))
+		return nil, g.refuseLease("the proxy has no file descriptor left for a private link")
 	}
 	for len(g.spares) < 2 && (len(g.spares) == 0 || g.shard.Up()) {
 		g.spares = slices.Insert(g.spares, 0, g.dial())
@@ -96,6 +98,23 @@ func (g *shardLinks) lease(h Holder) (*Link, *Failure) {
 	l.counters.Leases++
 	l.noteProgress()
 	return l, nil
+}
+
+func (g *shardLinks) refuseLease(cause string) *Failure {
+	g.worker.WarnOfShortage(g.shard, cause)
+	return g.count(g.worker.newFailure(metrics.ShardDown, g.shard, cause))
+}
+
+// SharingHint is for the log, where private links have run short.
+const SharingHint = "each subscriber takes a private link to every shard, unless the pool has subscriptions: shared"
+
+// WarnOfShortage logs that a shard can be given no more private links.
+func (w *Worker) WarnOfShortage(shard *topology.Shard, cause string) {
+	details := []slog.Attr{slog.String("shard", shard.Name), slog.String("cause", cause)}
+	if w.Counters.Subscribers > 0 && w.Layout.Config.Subscriptions != config.Shared {
+		details = append(details, slog.String("hint", SharingHint))
+	}
+	w.Log.LogAttrs(context.Background(), slog.LevelWarn, "private links have run short", details...)
 }
 
 // CloseOnRelease says that the link has state that cannot be undone, so that it is closed

@@ -43,7 +43,8 @@ type Link struct {
 	isReplaying bool     // those are being handed out
 	arrival     arrival
 	watchdog    watchdog
-	told        map[uint64]struct{} // see Once
+	reads       *[recentReads]recentRead // once it has had any
+	told        map[uint64]struct{}      // see Once
 }
 
 func (g *shardLinks) dial() *Link {
@@ -136,6 +137,9 @@ func (l *Link) expect(size int, to Receiver, call *Call, part int) {
 		l.noteProgress()
 	}
 	l.queued += int64(size)
+	if l.worker.sent++; call != nil {
+		call.client.lastSent = l.worker.sent
+	}
 	p := l.pending.push()
 	p.to, p.call, p.part, p.sent, p.end = to, call, part, l.worker.Loop.Now(), l.queued
 }
@@ -157,6 +161,9 @@ func (l *Link) Received(in []byte) (used int) {
 		if n == 0 {
 			if kind != Push && l.failure == nil && l.recheck == nil {
 				used += l.arriving(len(in) - used)
+			}
+			if len(in)-used >= accountStep && l.failure == nil {
+				l.conn.Expect(l.framer.Needs(in[used:]))
 			}
 			break
 		}
@@ -202,7 +209,7 @@ func (l *Link) take(frame []byte, kind FrameKind) {
 // answer ends the oldest request. A blocking command's wait is left out of the shard's latency.
 func (l *Link) answer(reply []byte, failure *Failure, failed bool, reason metrics.Reason) {
 	p := l.pending.first()
-	to, call, part := p.to, p.call, p.part
+	to, call, part, sharers := p.to, p.call, p.part, p.sharers
 	switch {
 	case call == nil:
 	case p.waits:
@@ -214,7 +221,9 @@ func (l *Link) answer(reply []byte, failure *Failure, failed bool, reason metric
 		l.counters.Errors[reason]++
 	}
 	l.pending.pop()
-	to.Receive(call, part, reply, failure)
+	if to.Receive(call, part, reply, failure); sharers != nil {
+		l.worker.answerSharers(sharers, reply, failure)
+	}
 }
 
 // Wrote implements loop.Handler. Only the oldest request's bytes are progress: a

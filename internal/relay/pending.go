@@ -1,15 +1,24 @@
 package relay
 
-import "time"
+import (
+	"sort"
+	"time"
+)
+
+// A recipient is who gets the outcome of a request.
+type recipient struct {
+	to   Receiver
+	call *Call
+	part int
+}
 
 // A pending is a request that a link owes an outcome.
 type pending struct {
-	to    Receiver
-	call  *Call
-	part  int
-	sent  time.Duration
-	end   int64 // the offset in the link's stream just after the request
-	waits bool  // exempt from the timeout
+	recipient
+	sharers *sharers // or nil
+	sent    time.Duration
+	end     int64 // the offset in the link's stream just after the request
+	waits   bool  // exempt from the timeout
 }
 
 // maxIdleQueue is the most slots that an empty queue keeps.
@@ -25,7 +34,14 @@ func (q *queue) len() int { return q.count }
 
 func (q *queue) first() *pending { return &q.slots[q.head] }
 
-func (q *queue) last() *pending { return &q.slots[(q.head+q.count-1)&(len(q.slots)-1)] }
+func (q *queue) last() *pending { return q.at(q.count - 1) }
+
+func (q *queue) at(i int) *pending { return &q.slots[(q.head+i)&(len(q.slots)-1)] }
+
+// endingAt is for an offset at which one does end.
+func (q *queue) endingAt(end int64) *pending {
+	return q.at(sort.Search(q.count, func(i int) bool { return q.at(i).end >= end }))
+}
 
 // push adds an empty slot at the end, for the caller to fill.
 func (q *queue) push() *pending {

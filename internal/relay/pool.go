@@ -53,8 +53,9 @@ func NewPool(o PoolOptions) *Pool {
 			pool: p, index: i, clients: map[*Client]struct{}{}, toShards: map[shardAndMode]*shardLinks{}, links: map[*Link]struct{}{},
 		}
 		w.view = w.newView(o.Layout)
-		w.observeBy(&o.Layout.Config)
+		w.configure(&o.Layout.Config)
 		w.holdTimer, w.spareTimer = l.NewTimer(w.releaseHeld), l.NewTimer(w.expireSpares)
+		w.largeTimer = l.NewTimer(func() { w.largeRequests = nil })
 		w.protocol = o.NewProtocol(w)
 		p.workers = append(p.workers, w)
 	}

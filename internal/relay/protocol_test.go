@@ -66,6 +66,9 @@ func (f *lineFramer) Skip() (n int) {
 	return n
 }
 
+func (*lineFramer) Needs([]byte) int  { return 0 }
+func (*lineSession) Needs([]byte) int { return 0 }
+
 type lineSession struct{ c *Client }
 
 func (s *lineSession) Serve(in []byte) (used int) {

@@ -112,3 +112,5 @@ func TestAPanicLeavesNobodyWithAWrongReply(t *testing.T) {
 		bystander.Expect("$5 after")
 	}
 }
+
+func (*faulty) Needs([]byte) int { return 0 }

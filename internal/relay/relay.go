@@ -12,6 +12,8 @@
 //     closed and all its requests fail; none is sent again.
 //   - A client has one path to a shard at a time, a shared link or a leased one,
 //     and changes it only while it has nothing in flight there.
+//   - A read shares another's reply only if that one has not left yet, and follows
+//     all that its own client has sent.
 package relay
 
 import (
@@ -43,6 +45,9 @@ type Session interface {
 	// Serve dispatches whole requests from the start of in for as long as the
 	// client is Ready, and returns the number of bytes they took.
 	Serve(in []byte) (used int)
+	// Needs returns how long the unfinished request that Serve has left says that it is at least, or 0.
+	// It is asked only when some kilobytes have arrived.
+	Needs(in []byte) int
 	// Leave says that no more requests will arrive, because the client has hung up
 	// or the proxy is stopping. A call that could wait for ever must now end.
 	Leave(hungUp bool)
@@ -71,6 +76,8 @@ type Framer interface {
 	// Skip follows a Next that returned 0. It returns how much of that input it can do
 	// without, which the next call must leave out.
 	Skip() int
+	// Needs is Session.Needs for a frame, after a Next that returned 0 and any Skip.
+	Needs(in []byte) int
 }
 
 // A FrameKind is what the relay needs to know about a frame from a shard.

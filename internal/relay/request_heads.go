@@ -15,7 +15,7 @@ type requestHeads struct {
 }
 
 // KeepHead keeps the start of the newest call's request, in case it turns out slow or its
-// reply large.
+// reply large. It must come before the request is sent.
 func (call *Call) KeepHead(request []byte) {
 	m := &call.client.heads
 	request = request[:min(len(request), maxHeadSize)]
@@ -23,7 +23,9 @@ func (call *Call) KeepHead(request []byte) {
 		m.grow(&call.client.worker.Loop.Buffers, len(request))
 	}
 	call.headAt, call.headSize = m.start+len(m.buf), uint16(len(request))
-	m.buf = append(m.buf, request...)
+	if m.buf = append(m.buf, request...); call.client.worker.largeRequests != nil && call.client.calls == 1 {
+		call.client.recallLarge(request)
+	}
 }
 
 func (call *Call) head() []byte {

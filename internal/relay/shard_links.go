@@ -15,6 +15,7 @@ type shardLinks struct {
 	counters *metrics.Shard
 	mode     Mode
 	shared   *Link   // dialled on first use
+	large    *Link   // likewise, for clients that carry large values
 	spares   []*Link // private links not in use, the longest idle first
 
 	// After a failed handshake, requests fail with refusal until retryAt.
@@ -36,14 +37,18 @@ func (w *Worker) linksTo(shard *topology.Shard, mode Mode) *shardLinks {
 }
 
 // sharedLink uses an open link whatever the probes say.
-func (g *shardLinks) sharedLink() (*Link, *Failure) {
-	if g.shared == nil {
+func (g *shardLinks) sharedLink(c *Client) (*Link, *Failure) {
+	link := &g.shared
+	if c.carriesLarge {
+		link = &g.large
+	}
+	if *link == nil {
 		if failure := g.obstacle(); failure != nil {
 			return nil, failure
 		}
-		g.shared = g.dial()
+		*link = g.dial()
 	}
-	return g.shared, nil
+	return *link, nil
 }
 
 // obstacle returns why no link should be dialled now, and counts the request that
@@ -74,6 +79,9 @@ func (g *shardLinks) forget(l *Link) {
 	if g.shared == l {
 		g.shared = nil
 	}
+	if g.large == l {
+		g.large = nil
+	}
 	if i := slices.Index(g.spares, l); i >= 0 {
 		g.spares = slices.Delete(g.spares, i, i+1)
 	}
@@ -89,7 +97,7 @@ func (c *Client) Link(shard int) (*Link, *Failure) {
 }
 
 // SharedLink is Link for a request that must get past the client's private path.
-func (c *Client) SharedLink(shard int) (*Link, *Failure) { return c.toShards[shard].sharedLink() }
+func (c *Client) SharedLink(shard int) (*Link, *Failure) { return c.toShards[shard].sharedLink(c) }
 
 // ReplicaLink returns a shared link to the shard's replica, or nil if there is none
 // to use. Requests on it are not ordered against those on the client's path.
@@ -105,5 +113,5 @@ func (c *Client) ReplicaLink(shard int) *Link {
 
 // SharedLinkTo is SharedLink for a server that may be only in the worker's newest layout.
 func (c *Client) SharedLinkTo(shard *topology.Shard) (*Link, *Failure) {
-	return c.worker.linksTo(shard, c.mode).sharedLink()
+	return c.worker.linksTo(shard, c.mode).sharedLink(c)
 }

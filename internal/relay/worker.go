@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"maps"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
@@ -22,22 +23,39 @@ type Worker struct {
 	Hot      *hotkeys.Sketch  // nil if it is off
 	Slow     SlowLog
 
-	pool       *Pool
-	index      int // among the pool's workers
-	protocol   Protocol
-	clients    map[*Client]struct{}
-	view       *view
-	views      []*view  // the newest, and older ones still in use
-	onOneView  []func() // called when only the newest is left
-	toShards   map[shardAndMode]*shardLinks
-	links      map[*Link]struct{}
-	closed     bool
-	answering  *Link // whose replies are being handed out, if any
-	spareCalls []*Call
-	held       []*Client // with replies queued and not yet flushed
-	holdTimer  *loop.Timer
-	spareTimer *loop.Timer
-	uncounted  metrics.Series // for calls that are not requests
+	pool         *Pool
+	index        int // among the pool's workers
+	protocol     Protocol
+	clients      map[*Client]struct{}
+	view         *view
+	views        []*view  // the newest, and older ones still in use
+	onOneView    []func() // called when only the newest is left
+	toShards     map[shardAndMode]*shardLinks
+	links        map[*Link]struct{}
+	closed       bool
+	coalesces    bool  // see Link.Read
+	answering    *Link // whose replies are being handed out, if any
+	spareCalls   []*Call
+	held         []*Client // with replies queued and not yet flushed
+	holdTimer    *loop.Timer
+	spareTimer   *loop.Timer
+	sent         uint64 // requests, on all links
+	spareSharers []*sharers
+	// largeRequests is the heads of some whose replies were large, or nil.
+	largeRequests map[string]struct{}
+	largeTimer    *loop.Timer
+	uncounted     metrics.Series // for calls that are not requests
+}
+
+// configure takes up the settings of the worker's layout.
+func (w *Worker) configure(cfg *config.Pool) {
+	if cfg.HotKeys == config.Off {
+		w.Hot = nil
+	} else if w.Hot == nil {
+		w.Hot = new(hotkeys.Sketch)
+	}
+	w.Slow.configure(cfg.Slowlog)
+	w.coalesces = *cfg.CoalesceReads
 }
 
 // IsUnsure reports whether the proxy may use no shard, since it cannot confirm its fleet's layout.

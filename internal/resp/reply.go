@@ -46,6 +46,19 @@ func (s *Scanner) Skip() (n int) {
 	return n
 }
 
+// Needs follows a Scan of the same input that returned 0. It returns how long the reply says that
+// it is at least, or 0.
+func (s *Scanner) Needs(in []byte) int {
+	if s.pos == len(in) || in[s.pos] != '$' && in[s.pos] != '=' {
+		return 0
+	}
+	header := Scanner{pos: s.pos}
+	if n, next, _ := header.count(in); next > 0 {
+		return next + int(n) + 2
+	}
+	return 0
+}
+
 // step passes one scalar or one aggregate's header. It returns the position after
 // it, or 0 if it is unfinished, and the number of values that it announces.
 func (s *Scanner) step(in []byte) (next int, children int64, err error) {

@@ -84,6 +84,19 @@ func (p *Parser) Parse(in []byte, maxBulk int, req *Request) (int, error) {
 	return p.parseArray(in, maxBulk, req)
 }
 
+// Needs follows a Parse of the same input that returned 0. It returns how long the request says
+// that it is at least, or 0.
+func (p *Parser) Needs(in []byte) int {
+	if p.pos == 0 {
+		return 0
+	}
+	size, start, state := p.length(in, p.pos)
+	if state != lineWhole || size < 0 || size > math.MaxInt32 {
+		return 0
+	}
+	return start + int(size) + 2
+}
+
 func (p *Parser) parseArray(in []byte, maxBulk int, req *Request) (int, error) {
 	// Redis skips, without looking, the bytes where a line end should be.
 	canonical := true

@@ -37,6 +37,7 @@ func (r *run) later(after time.Duration, do func()) {
 
 var faults = []fault{
 	{"restart", (*run).restart},
+	{"restart of an emptied source", (*run).restartEmptied},
 	{"failover", (*run).failOver},
 	{"lag", func(_ *run, s *shard, _ *node, random *rand.Rand) { s.laggingUntil = until(random, 2*time.Second) }},
 	{"pause of a shard", func(_ *run, s *shard, _ *node, random *rand.Rand) {
@@ -114,6 +115,23 @@ func (r *run) restart(s *shard, _ *node, random *rand.Rand) {
 		s.attachReplica()
 	}
 	r.oracle.rewound(s, old, false)
+}
+
+// restartEmptied brings a source's keys back behind the sweep, while another source holds up the end.
+// Faults at random seldom meet so.
+func (r *run) restartEmptied(_ *shard, n *node, random *rand.Rand) {
+	var emptied, busy *shard
+	for _, name := range shardNames {
+		if s := r.shards[string(name)]; r.hasKeysToMove(s, s.data) {
+			busy = s
+		} else if r.hasKeysToMove(s, s.dump) {
+			emptied = s
+		}
+	}
+	if emptied != nil && busy != nil && time.Now().After(busy.pausedUntil) {
+		busy.pausedUntil = time.Now().Add(3 * timeout)
+		r.later(timeout/2, func() { r.restart(emptied, n, random); r.checkRecord() })
+	}
 }
 
 // failOver promotes the replica, while the master goes on taking writes until the proxies hear of it.

@@ -33,6 +33,9 @@ type oracle struct {
 	// hasNoPlan says that migrate_from has gone, so that nothing would fetch a relic.
 	hasNoPlan bool
 
+	// onMoved is called when a proxy says that every key has moved.
+	onMoved func()
+
 	forgotten bool // see checkRecord
 	rewinds   int  // restarts and failovers
 	returned  bool // a deleted key has been served again
@@ -184,5 +187,8 @@ func (o *oracle) Write(line []byte) (int, error) {
 	defer o.mu.Unlock()
 	o.reported = o.reported || strings.Contains(string(line), "may be back")
 	o.note("%s", strings.TrimSpace(string(line)))
+	if o.onMoved != nil && strings.Contains(string(line), "every key has moved") {
+		o.onMoved()
+	}
 	return len(line), nil
 }

@@ -87,6 +87,9 @@ func newRun(seed uint64) *run {
 	for _, letter := range "PQR"[:map[bool]int{false: 1, true: 2 + random.IntN(2)}[r.inFleet]] {
 		r.nodes = append(r.nodes, &node{letter: string(letter), file: r.file})
 	}
+	if !r.inFleet && !r.isCache && !slices.ContainsFunc(r.faults, func(f fault) bool { return strings.HasSuffix(f.name, "of a proxy") }) {
+		r.oracle.onMoved = r.checkMoved
+	}
 	// A move is a short time, which faults at random times would seldom hit.
 	r.mishap = func(p *process, s *shard, chance uint64) {
 		if i := slices.IndexFunc(r.nodes, func(n *node) bool { return n.process == p }); i >= 0 && chance>>32%25 == 0 {
@@ -195,7 +198,7 @@ func (r *run) operate(random *rand.Rand) {
 		others := slices.DeleteFunc(slices.Clone(placements), func(p string) bool { return p == r.file.to })
 		plan := file{r.file.to, others[random.IntN(len(others))], []int{3, 10, 1000}[random.IntN(3)]}
 		r.deploy(plan, random)
-		for r.isRough() && random.IntN(2) == 0 && (r.inFleet || r.await("the plan has begun", r.hasBegun)) {
+		for r.isRough() && random.IntN(2) == 0 && (r.isLayoutKnown() || r.await("the plan has begun", r.hasBegun)) {
 			time.Sleep(upTo(random, 5*time.Second))
 			if random.IntN(4) > 0 {
 				plan = plan.reversed()
@@ -236,7 +239,16 @@ func (r *run) status(p *proxy) export.Report {
 	return report
 }
 
-// hasBegun is what a rollback waits for without a fleet. Until then the way back is the earlier file.
+// isLayoutKnown reports whether a fleet is sure to know where the keys are. Before its first
+// migration only etcd does.
+func (r *run) isLayoutKnown() (isKnown bool) {
+	r.locked(func() {
+		isKnown = r.inFleet && (r.oracle.counts["migrations ended"] > 0 || !slices.ContainsFunc(r.faults, func(f fault) bool { return f.name == "restore of etcd" }))
+	})
+	return isKnown
+}
+
+// hasBegun is what a rollback otherwise waits for. Until then the way back is the earlier file.
 func (r *run) hasBegun() bool {
 	m := r.status(r.proxyOf(r.nodes[0])).Migration
 	return m != nil && m.Phase != export.Waiting
@@ -289,6 +301,27 @@ func (r *run) deploy(f file, random *rand.Rand) {
 			return false
 		})
 	}
+}
+
+// checkMoved holds a proxy to its word that every key has moved. It needs one that has just had its
+// last look at the sources, and spares a source that may have restarted since that began.
+func (r *run) checkMoved() {
+	r.oracle.count("ends checked")
+	for _, name := range shardNames {
+		if s := r.shards[string(name)]; r.hasKeysToMove(s, s.data) && time.Since(s.started) > 2*timeout {
+			r.oracle.fail("every key is said to have moved, and some are on %s", s.run)
+		}
+	}
+}
+
+// hasKeysToMove goes by the first proxy's plan.
+func (r *run) hasKeysToMove(s *shard, d data) bool {
+	layout := r.nodes[0].pool.Base()
+	return layout.Plan().From != "" && slices.ContainsFunc(r.keys, func(k key) bool {
+		from, to := layout.Route(k.DB, k.Bytes())
+		_, has := d.items[k]
+		return has && from.Name == s.name && to.Name != s.name
+	})
 }
 
 // clearLeftovers is what the operator does when a plan is refused for them.

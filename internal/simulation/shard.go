@@ -47,6 +47,7 @@ type shard struct {
 type server struct {
 	data
 	run          string
+	started      time.Time
 	crashed      bool
 	pausedUntil  time.Time
 	loadingUntil time.Time
@@ -72,7 +73,7 @@ type conn struct {
 
 func (s *shard) start(d data) {
 	s.runs++
-	s.server = &server{data: d, run: fmt.Sprint(s.name, s.runs), conns: map[*conn]bool{}}
+	s.server = &server{data: d, run: fmt.Sprint(s.name, s.runs), started: time.Now(), conns: map[*conn]bool{}}
 	if s.dump.items == nil {
 		s.dump = d.clone()
 	}

@@ -28,6 +28,8 @@ type Command struct {
 	IsReported bool
 	// IsAllowed is set if it would be refused but for the pool's allow list.
 	IsAllowed bool
+	// IsRepeatable is set if it only reads, and the same data always give the same reply.
+	IsRepeatable bool
 	// CoversNodes is set if it goes to a Cluster's nodes, and cannot do without one.
 	CoversNodes bool
 	// ForReadOnlyUsers and Replicas say who may run it.
@@ -84,6 +86,7 @@ func NewTable(reported []keyspec.Command, allow AllowList) *Table {
 		}
 		isOpened := allow.Allows(spec.Name) && cmd.allow()
 		cmd.ForReadOnlyUsers, cmd.Redacted, cmd.Replicas = !isOpened && cmd.isForReadOnlyUsers(), cmd.redaction(), cmd.replicaUse()
+		cmd.IsRepeatable = cmd.isRepeatable()
 		cmd.CoversNodes = cmd.NeedsEveryNode || cmd.Route == EveryShard && cmd.InTx == InMulti || cmd.Handler == "wait"
 		t.All, byName[spec.Name] = append(t.All, cmd), cmd
 		if !isSub {

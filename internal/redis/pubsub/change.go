@@ -3,29 +3,16 @@ package pubsub
 import (
 	"bytes"
 	"errors"
-	"maps"
 	"slices"
 
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 var errNotSubscribed = errors.New("it refused a change of subscriptions")
-
-// CanPipeline reports whether a change that gives names can go out behind those in flight. It
-// cannot if it needs a new link, which could be told only the names that stand. The subscriber may be nil.
-func (sub *Subscriber) CanPipeline() bool {
-	if !sub.IsChanging() {
-		return false
-	}
-	for shard, link := range sub.links {
-		if link == nil && sub.shards[shard].Down() == nil {
-			return false
-		}
-	}
-	return true
-}
 
 // A change is a SUBSCRIBE, an UNSUBSCRIBE or one of their kin, in flight.
 //
@@ -46,42 +33,48 @@ type change struct {
 	names []string
 
 	waiting  int
-	answers  []answer       // by shard
+	answers  []answer       // by the part that a link was given
 	failure  *relay.Outcome // the first, or the first of a shard that is up
 	refused  bool           // by a shard that is up
 	messages []byte         // that followed it at some shard, and wait for its confirmation
 }
 
-// An answer is what one shard has made of a change so far.
-type answer uint8
+// An answer is what one link has made of a change so far.
+type answer struct {
+	link    *relay.Link
+	verdict verdict
+}
+
+type verdict uint8
 
 const (
-	unanswered answer = iota
+	unanswered verdict = iota
 	accepted
 	rejected
 )
 
 func (sub *Subscriber) newChange(call *relay.Call, kind Kind, names [][]byte, adds bool) *change {
-	c := &change{sub: sub, call: call, kind: kind, adds: adds, waiting: 1, answers: make([]answer, len(sub.links))}
+	c := &change{sub: sub, call: call, kind: kind, adds: adds, waiting: 1}
 	for _, arg := range names {
 		c.names = append(c.names, string(arg))
 	}
 	call.Open()
-	sub.changes = append(sub.changes, c)
+	sub.feed.catchUp() // its other members may all be behind
 	return c
 }
 
 // Subscribe does without shards that are down, which catch up when they return.
 // Nothing can be published at those meanwhile.
 func (sub *Subscriber) Subscribe(call *relay.Call, kind Kind, names [][]byte) {
-	c := sub.newChange(call, kind, names, true)
-	if len(c.sub.changes) == 1 { // one that follows others takes no new link
-		for shard := range c.sub.links {
-			if _, failure := c.sub.link(shard); failure != nil {
-				c.note(shard, failure.Reply, failure)
-			}
+	c, f := sub.newChange(call, kind, names, true), sub.feed
+	for shard := 0; shard < len(f.links) && !sub.ended; shard++ {
+		if _, failure := f.link(shard); failure != nil {
+			c.noteFailure(f.shards[shard], failure.Reason, failure.Reply, true)
 		}
-		sub.chooseHomes()
+	}
+	f.chooseHomes()
+	for i := 0; i < len(c.names) && !sub.ended; i++ {
+		sub.expect(kind, c.names[i])
 	}
 	c.send()
 }
@@ -90,7 +83,7 @@ func (sub *Subscriber) Subscribe(call *relay.Call, kind Kind, names [][]byte) {
 func (sub *Subscriber) Unsubscribe(call *relay.Call, kind Kind, names [][]byte) {
 	c := sub.newChange(call, kind, names, false)
 	if len(c.names) == 0 {
-		c.names = slices.Sorted(maps.Keys(c.sub.names[kind]))
+		c.names = slices.Sorted(slices.Values(sub.standing(kind)))
 	}
 	c.send()
 }
@@ -102,40 +95,69 @@ func (c *change) verb() string {
 	return c.kind.prefix() + "unsubscribe"
 }
 
-// send gives each name a command of its own, so that each command has one reply.
 func (c *change) send() {
-	// The changes include this one, so a subscription skips no name.
-	mayAdd := slices.ContainsFunc(c.sub.changes, func(other *change) bool { return other.adds && other.kind == c.kind })
+	c.sub.changes = append(c.sub.changes, c)
+	c.sendOn(c.sub.feed.links, true)
+	c.done()
+}
+
+// repeatChangesOn makes the confirmations wait for a new link too.
+func (sub *Subscriber) repeatChangesOn(link *relay.Link) {
+	for _, c := range slices.Clone(sub.changes) {
+		if slices.Contains(sub.changes, c) { // a link that fails at once concludes some
+			c.waiting++
+			c.sendOn([]*relay.Link{link}, false)
+			c.done()
+		}
+	}
+}
+
+// sendOn gives each name a command of its own, so that each command has one reply. A name that must
+// stay at the shards gets a PING, which is answered after the messages that came before it.
+func (c *change) sendOn(links []*relay.Link, areAll bool) {
+	first := len(c.answers)
+	for _, link := range links {
+		if link != nil {
+			c.answers = append(c.answers, answer{link: link})
+		}
+	}
 	for _, name := range c.names {
-		if _, stands := c.sub.names[c.kind][name]; !stands && !mayAdd {
+		s := c.sub.names[c.kind][name]
+		if s == nil {
 			continue // there is nothing to remove
 		}
-		wire := resp.Command(c.verb(), name)
-		for shard, link := range c.sub.links {
-			if link != nil && belongsAt(c.sub.s.Client.Layout, link.Shard(), c.kind, name) {
+		wire := shardlink.Ping
+		if c.adds || areAll && len(s.audience.subscriptions) == 1 {
+			wire, s.audience.mayBeAtShards = resp.Command(c.verb(), name), c.adds
+		}
+		for part := first; part < len(c.answers); part++ {
+			if link := c.answers[part].link; c.sub.feed.belongsAt(link.Shard(), c.kind, name) {
 				c.waiting++
-				link.Send(wire, c, c.call, shard)
+				link.Send(wire, c, c.call, part)
 			}
 		}
 	}
-	c.done()
+}
+
+func (c *change) isAnsweredOn(link *relay.Link) bool {
+	return slices.ContainsFunc(c.answers, func(a answer) bool { return a.link == link && a.verdict != unanswered })
 }
 
 // Receive implements relay.Receiver.
-func (c *change) Receive(_ *relay.Call, shard int, reply []byte, failure *relay.Failure) {
-	c.note(shard, reply, failure)
+func (c *change) Receive(_ *relay.Call, part int, reply []byte, failure *relay.Failure) {
+	a := &c.answers[part]
+	if reason, failed := shardlink.ErrorReason(reply, failure); failed {
+		a.verdict = rejected
+		c.noteFailure(a.link.Shard(), reason, reply, failure != nil)
+	} else {
+		a.verdict = max(a.verdict, accepted)
+	}
 	c.done()
 }
 
-func (c *change) note(shard int, reply resp.Value, failure *relay.Failure) {
-	reason, failed := shardlink.ErrorReason(reply, failure)
-	if !failed {
-		c.answers[shard] = max(c.answers[shard], accepted)
-		return
-	}
-	c.answers[shard] = rejected
+func (c *change) noteFailure(shard *topology.Shard, reason metrics.Reason, reply []byte, isUnanswered bool) {
 	// A Cluster's node that has just died has not been found down yet, and another can be the home.
-	isUp := c.sub.shards[shard].Down() == nil && (failure == nil || c.sub.shards[shard].Cluster == nil || c.kind == ShardChannel)
+	isUp := shard.Down() == nil && (!isUnanswered || shard.Cluster == nil || c.kind == ShardChannel)
 	if c.failure == nil || isUp && !c.refused {
 		c.failure, c.refused = &relay.Outcome{Reply: bytes.Clone(reply), Failed: true, Reason: reason}, isUp
 	}
@@ -149,24 +171,26 @@ func (c *change) done() {
 
 // conclude answers the oldest change, which has left the queue.
 func (c *change) conclude() {
-	if c.adds && c.failure != nil && (c.refused || !slices.Contains(c.answers, accepted)) {
-		c.undo()
+	if c.adds && c.failure != nil && (c.refused || !slices.ContainsFunc(c.answers, func(a answer) bool { return a.verdict == accepted })) {
+		for _, name := range c.names {
+			c.sub.settle(c.kind, name, true, false)
+		}
 		c.call.End(*c.failure)
 		return
 	}
-	for shard, link := range c.sub.links {
+	for _, a := range c.answers {
 		switch {
-		case link == nil || c.answers[shard] != rejected:
+		case a.verdict != rejected || !slices.Contains(c.sub.feed.links, a.link):
 		case c.adds: // a new link is given the names that stand
-			link.Close(errNotSubscribed)
+			a.link.Close(errNotSubscribed)
 		default: // what it goes on sending is not delivered
-			link.CloseOnRelease()
+			a.link.CloseOnRelease()
 		}
 	}
 	s := c.sub.s
 	out := s.Buffer()
 	for _, name := range c.names {
-		c.sub.set(c.kind, name, c.adds)
+		c.sub.settle(c.kind, name, c.adds, true)
 		out = c.appendConfirmation(out, resp.AppendBulk(nil, name))
 	}
 	if len(c.names) == 0 {
@@ -174,26 +198,6 @@ func (c *change) conclude() {
 	}
 	c.call.Quiet = false // CLIENT REPLY does not silence confirmations
 	s.Finish(c.call, out)
-}
-
-// undo leaves alone the names that stand, and those that a later change is adding.
-func (c *change) undo() {
-	coming := map[string]bool{}
-	for _, later := range c.sub.changes {
-		for i := 0; later.adds && later.kind == c.kind && i < len(later.names); i++ {
-			coming[later.names[i]] = true
-		}
-	}
-	for _, name := range c.names {
-		if _, stands := c.sub.names[c.kind][name]; stands || coming[name] {
-			continue
-		}
-		for _, link := range c.sub.links {
-			if link != nil && belongsAt(c.sub.s.Client.Layout, link.Shard(), c.kind, name) {
-				link.Verify(shardlink.IfRefused(resp.Command(c.kind.prefix()+"unsubscribe", name), link.CloseOnRelease))
-			}
-		}
-	}
 }
 
 func (c *change) appendConfirmation(out []byte, name resp.Value) []byte {

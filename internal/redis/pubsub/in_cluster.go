@@ -15,23 +15,23 @@ import (
 // MessageSlot is the slot whose owner is given messages. Tools move a node's lowest slots first.
 const MessageSlot = topology.Slots - 1
 
-// chooseHomes finds one in each Cluster where the subscriber has none yet.
-func (sub *Subscriber) chooseHomes() {
-	for cluster, m := range sub.s.Client.Layout.SlotMaps() {
-		if sub.homes[cluster] != nil {
+// chooseHomes finds one in each Cluster where the feed has none yet.
+func (f *feed) chooseHomes() {
+	for cluster, m := range f.layout.SlotMaps() {
+		if f.homes[cluster] != nil {
 			continue
 		}
-		for i, shard := range sub.shards {
-			if shard.Cluster == cluster && sub.links[i] != nil && (sub.homes[cluster] == nil || shard == m.Owner(MessageSlot)) {
-				sub.homes[cluster] = shard
+		for i, shard := range f.shards {
+			if shard.Cluster == cluster && f.links[i] != nil && (f.homes[cluster] == nil || shard == m.Owner(MessageSlot)) {
+				f.homes[cluster] = shard
 			}
 		}
 	}
 }
 
 // isEcho reports whether a frame is a node's copy of a message that comes from the home too.
-func (sub *Subscriber) isEcho(shard *topology.Shard, frame resp.Value) bool {
-	if shard.Cluster == nil || sub.homes[shard.Cluster] == shard {
+func (f *feed) isEcho(shard *topology.Shard, frame resp.Value) bool {
+	if shard.Cluster == nil || f.homes[shard.Cluster] == shard {
 		return false
 	}
 	kind, _ := messageKind(frame)
@@ -40,46 +40,52 @@ func (sub *Subscriber) isEcho(shard *topology.Shard, frame resp.Value) bool {
 }
 
 // belongsAt reports whether a shard can take a subscription.
-func belongsAt(layout *topology.Layout, shard *topology.Shard, kind Kind, name string) bool {
-	return kind != ShardChannel || layout.MayHave(shard, []byte(name))
+func (f *feed) belongsAt(shard *topology.Shard, kind Kind, name string) bool {
+	return kind != ShardChannel || f.layout.MayHave(shard, []byte(name))
 }
 
-// needs reports whether the subscriber could miss something while it has no link to a shard.
+// needs reports whether the subscriber could miss something while its feed has no link to a shard.
 func (sub *Subscriber) needs(shard *topology.Shard) bool {
 	if shard.Cluster == nil {
 		return !sub.IsEmpty()
 	}
-	for name := range sub.names[ShardChannel] {
-		if belongsAt(sub.s.Client.Layout, shard, ShardChannel, name) {
-			return true
-		}
+	if slices.ContainsFunc(sub.standing(ShardChannel), func(name string) bool { return sub.feed.belongsAt(shard, ShardChannel, name) }) {
+		return true
 	}
-	home := sub.homes[shard.Cluster]
+	home := sub.feed.homes[shard.Cluster]
 	return sub.confirmedCount(Channel) > 0 && (home == shard || home == nil) || sub.hearsEvents()
 }
 
-// followSlots drops a subscriber that may have missed something, since a node that it needs has changed.
-func (sub *Subscriber) followSlots(old *topology.Layout) {
-	now := sub.s.Client.Layout.SlotMaps()
+// followSlots drops the members that may have missed something, since a node that they need has changed.
+func (f *feed) followSlots(old *topology.Layout) {
 	for cluster, was := range old.SlotMaps() {
-		m, home := now[cluster], sub.homes[cluster]
-		if m == nil || was.Digest == m.Digest {
+		now, lostHome := f.layout.SlotMaps()[cluster], f.homes[cluster]
+		if now == nil || was.Digest == now.Digest {
 			continue
 		}
-		if home != nil && !slices.Contains(m.Nodes, home) {
-			if delete(sub.homes, cluster); sub.confirmedCount(Channel) > 0 {
-				sub.drop(home, "it is no longer a master")
-			}
+		if slices.Contains(now.Nodes, lostHome) {
+			lostHome = nil
+		} else {
+			delete(f.homes, cluster)
 		}
-		for _, node := range m.Nodes {
-			if !slices.Contains(was.Nodes, node) && sub.hearsEvents() {
-				sub.drop(node, "it has become a master")
-			}
+		for sub := range f.members {
+			sub.followSlots(was, now, lostHome)
 		}
-		for name := range sub.names[ShardChannel] {
-			if slot := topology.SlotOf([]byte(name)); was.Owner(slot) != m.Owner(slot) {
-				sub.drop(was.Owner(slot), "a shard channel's slot has left it")
-			}
+	}
+}
+
+func (sub *Subscriber) followSlots(was, now *topology.SlotMap, lostHome *topology.Shard) {
+	if lostHome != nil && sub.confirmedCount(Channel) > 0 {
+		sub.drop(lostHome, "it is no longer a master")
+	}
+	for _, node := range now.Nodes {
+		if !slices.Contains(was.Nodes, node) && sub.hearsEvents() {
+			sub.drop(node, "it has become a master")
+		}
+	}
+	for _, name := range sub.standing(ShardChannel) {
+		if slot := topology.SlotOf([]byte(name)); was.Owner(slot) != now.Owner(slot) {
+			sub.drop(was.Owner(slot), "a shard channel's slot has left it")
 		}
 	}
 }

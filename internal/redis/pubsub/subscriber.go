@@ -1,68 +1,26 @@
-// Package pubsub keeps a client's subscriptions at every shard, and delivers their messages. It
-// knows nothing of other commands. A Subscriber belongs to its client's loop.
+// Package pubsub keeps clients' subscriptions at every shard, and delivers their messages. It
+// knows nothing of other commands. A Subscriber is one client's side of that, and a feed is the
+// shards' side, for one subscriber or for all of a worker's. Both belong to that worker's loop.
 package pubsub
 
 import (
-	"bytes"
 	"slices"
 
-	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
-	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
-	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // nameOverhead is about what a subscription takes beside its name.
-const nameOverhead = 64
+const nameOverhead = 256
 
-// A Kind is one of the three families of subscription.
-type Kind uint8
-
-// The kinds.
-const (
-	Channel Kind = iota
-	Pattern
-	ShardChannel
-)
-
-// prefix is what the family's commands and messages start with.
-func (k Kind) prefix() string { return [...]string{"", "p", "s"}[k] }
-
-// IsMessage reports whether a frame on a subscriber's link is a message.
-func IsMessage(frame resp.Value) bool {
-	_, isMessage := messageKind(frame)
-	return isMessage
-}
-
-func messageKind(frame resp.Value) (Kind, bool) {
-	_, body := frame.Items()
-	first, _ := resp.Next(body)
-	switch string(first.Text()) {
-	case "message":
-		return Channel, true
-	case "pmessage":
-		return Pattern, true
-	case "smessage":
-		return ShardChannel, true
-	}
-	return 0, false
-}
-
-// A Subscriber is a client's subscriptions. It has them at every shard, over
-// links that carry nothing else, and a message is published at only one. So each
-// arrives once, whether a client, a script or a keyspace event was its source.
+// A Subscriber is a client's subscriptions.
 type Subscriber struct {
 	s      *sender.Sender
-	names  [3]map[string]struct{} // that stand, by Kind
-	size   int                    // of the names, as the client's limits count them
-	shards []*topology.Shard      // the layout's, and its PubSubOnly ones
-	links  []*relay.Link          // by shards
-	retry  *loop.Timer
-	gaps   map[*topology.Shard]*gap
-	homes  map[*topology.Cluster]*topology.Shard
+	feed   *feed
+	names  [kinds]map[string]*subscription
+	counts [kinds]int // of those that stand
 
 	changes    []*change // in flight, the oldest first
 	held       int       // bytes of messages that those keep
@@ -74,37 +32,75 @@ type Subscriber struct {
 	ended bool
 }
 
+// A subscription lasts while it stands, or while a change in flight is adding it.
+type subscription struct {
+	sub      *Subscriber
+	audience *audience
+	place    int // in that
+	stands   bool
+	adding   int
+}
+
 // New returns a subscriber that must be given a change. It ends when it has no subscription left.
-func New(s *sender.Sender, onEnd func()) *Subscriber {
-	sub := &Subscriber{s: s, onEnd: onEnd, gaps: map[*topology.Shard]*gap{}, homes: map[*topology.Cluster]*topology.Shard{}}
-	sub.listen()
-	sub.retry = s.Client.Worker().Loop.NewTimer(sub.reconnect)
-	for kind := range sub.names {
-		sub.names[kind] = map[string]struct{}{}
-	}
+func (feeds *Feeds) New(s *sender.Sender, onEnd func()) *Subscriber {
+	sub := &Subscriber{s: s, feed: feeds.feedFor(s.Client), onEnd: onEnd}
+	sub.feed.members[sub] = struct{}{}
 	s.Client.Worker().Counters.Subscribers++
 	s.Client.Listening = true
 	return sub
 }
 
-func (sub *Subscriber) listen() {
-	layout := sub.s.Client.Layout
-	sub.shards = slices.Concat(layout.Shards, layout.PubSubOnly)
-	sub.links = make([]*relay.Link, len(sub.shards))
+// expect is for a name that a change is adding.
+func (sub *Subscriber) expect(kind Kind, name string) {
+	s := sub.names[kind][name]
+	if s == nil {
+		if s = (&subscription{sub: sub}); sub.names[kind] == nil {
+			sub.names[kind] = map[string]*subscription{}
+		}
+		sub.names[kind][name] = s
+		sub.feed.join(s, kind, name)
+		sub.s.Client.Keep(len(name) + nameOverhead)
+	}
+	s.adding++
 }
 
-// set adds a name or removes it.
-func (sub *Subscriber) set(kind Kind, name string, wanted bool) {
-	if _, has := sub.names[kind][name]; has == wanted || sub.ended {
+// settle gives a name the outcome of a change, which may have failed.
+func (sub *Subscriber) settle(kind Kind, name string, adds, hasSucceeded bool) {
+	s := sub.names[kind][name]
+	if s == nil {
 		return
 	}
-	change := len(name) + nameOverhead
-	if sub.names[kind][name] = struct{}{}; !wanted {
-		delete(sub.names[kind], name)
-		change = -change
+	if adds {
+		s.adding--
 	}
-	sub.size += change
-	sub.s.Client.Keep(change)
+	if hasSucceeded && s.stands != adds {
+		if s.stands = adds; adds {
+			sub.counts[kind]++
+		} else {
+			sub.counts[kind]--
+		}
+	}
+	if !s.stands && s.adding == 0 {
+		sub.forget(s)
+	}
+}
+
+func (sub *Subscriber) forget(s *subscription) {
+	a := s.audience
+	s.stands = false
+	delete(sub.names[a.kind], a.name)
+	sub.s.Client.Keep(-len(a.name) - nameOverhead)
+	sub.feed.leave(s)
+}
+
+// standing returns the names of a kind that stand, in no order.
+func (sub *Subscriber) standing(kind Kind) (names []string) {
+	for name, s := range sub.names[kind] {
+		if s.stands {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // Count returns how many subscriptions of a kind stand. The subscriber may be nil.
@@ -112,7 +108,7 @@ func (sub *Subscriber) Count(kind Kind) int {
 	if sub == nil {
 		return 0
 	}
-	return len(sub.names[kind])
+	return sub.counts[kind]
 }
 
 // confirmedCount is the number that a confirmation of this kind carries.
@@ -131,114 +127,34 @@ func (sub *Subscriber) IsEmpty() bool {
 // IsChanging reports whether any change is in flight. The subscriber may be nil.
 func (sub *Subscriber) IsChanging() bool { return sub != nil && len(sub.changes) > 0 }
 
-// link returns the link to a shard. A new one is given the names that stand.
-func (sub *Subscriber) link(shard int) (*relay.Link, *relay.Failure) {
-	if link := sub.links[shard]; link != nil {
-		return link, nil
-	}
-	link, failure := sub.s.Client.Worker().Lease(sub.shards[shard], shardlink.SubscriberMode, sub)
-	if failure != nil {
-		sub.noteGap(sub.shards[shard], failure.Cause, true)
-		return nil, failure
-	}
-	sub.links[shard] = link
-	rejoined := sub.beginRejoin(link)
-	for kind, names := range sub.names {
-		for name := range names {
-			if belongsAt(sub.s.Client.Layout, sub.shards[shard], Kind(kind), name) {
-				link.Verify(shardlink.MustSucceed(Kind(kind).prefix()+"subscribe", name))
-			}
-		}
-	}
-	rejoined()
-	return link, nil
-}
+// FollowLayout moves the subscriptions to the shards of the client's layout. It calls done
+// once new shards have them, and old ones have sent what was published there.
+func (sub *Subscriber) FollowLayout(done func()) { sub.feed.followLayout(done) }
 
-func (sub *Subscriber) reconnect() {
-	for shard, state := range sub.shards {
-		if sub.IsChanging() || state.Down() != nil {
-			sub.retry.Set(shardlink.ReconnectPause)
-		} else {
-			_, _ = sub.link(shard) // a failure sets the timer again
-		}
-	}
-}
-
-// Lost implements relay.Holder.
-func (sub *Subscriber) Lost(link *relay.Link, cause error) {
-	if i := slices.Index(sub.links, link); i >= 0 {
-		sub.links[i] = nil
-		sub.noteLoss(link.Shard(), cause)
-		if cluster := link.Shard().Cluster; sub.homes[cluster] == link.Shard() {
-			delete(sub.homes, cluster)
-			sub.chooseHomes()
-		}
-	}
-}
-
-// Pushed implements relay.Holder.
-func (sub *Subscriber) Pushed(link *relay.Link, frame []byte) {
-	if sub.ended || sub.isDropping || sub.gaps[link.Shard()] != nil && !sub.gaps[link.Shard()].isProved {
-		// It has left the shard, or must not seem to have missed nothing.
-		return
-	}
-	if sub.isEcho(link.Shard(), frame) {
-		return
-	}
-	c := sub.unconfirmedOn(link)
-	if c == nil {
-		sub.deliver(frame)
-		return
-	}
-	c.messages = append(c.messages, frame...)
-	if sub.held += len(frame); int64(sub.held) > int64(sub.s.Client.Layout.Config.Limits.ClientMessages) {
-		sub.s.Client.Drop(metrics.MessageLimit)
-	}
-}
-
-// unconfirmedOn returns the newest subscription in flight that a link has answered, if any.
-func (sub *Subscriber) unconfirmedOn(link *relay.Link) *change {
-	if !sub.IsChanging() {
-		return nil
-	}
-	shard := slices.Index(sub.links, link)
+// hold keeps a message that follows an unconfirmed subscription on its link, and reports whether it is one.
+func (sub *Subscriber) hold(link *relay.Link, message resp.Value) bool {
 	for _, c := range slices.Backward(sub.changes) {
-		if c.adds && shard >= 0 && c.answers[shard] != unanswered {
-			return c
+		if !c.adds || !c.isAnsweredOn(link) {
+			continue
 		}
+		c.messages = append(c.messages, message...)
+		if sub.held += len(message); int64(sub.held) > int64(sub.s.Client.Layout.Config.Limits.ClientMessages) {
+			sub.s.Client.Drop(metrics.MessageLimit)
+		}
+		return true
 	}
-	return nil
+	return false
 }
 
-func (sub *Subscriber) deliver(frame resp.Value) {
-	kind, _ := messageKind(frame)
-	if _, wanted := sub.names[kind][string(frame.At(1).Text())]; !wanted || isOwn(frame, kind) {
-		return
+func (sub *Subscriber) deliverHeld(message resp.Value) {
+	kind, _ := messageKind(message)
+	switch s := sub.names[kind][string(nameOf(message))]; {
+	case s == nil || !s.stands:
+	case sub.s.Version() == resp.V2:
+		sub.s.Client.Push(message)
+	default:
+		sub.s.Push(appendAsPush(sub.s.Buffer(), message))
 	}
-	if s := sub.s; s.Version() == resp.V2 {
-		s.Client.Push(frame)
-	} else {
-		s.Push(append(append(s.Buffer(), '>'), frame[1:]...))
-	}
-}
-
-// isOwn reports whether a message is one that the proxy has caused for itself: an event about one of
-// its keys, or its mark for WAIT.
-func isOwn(frame resp.Value, kind Kind) bool {
-	channel := channelOf(frame, kind)
-	if !bytes.HasPrefix(channel, []byte(eventPrefix)) {
-		return string(channel) == topology.WaitMark
-	}
-	_, key, _ := bytes.Cut(channel, []byte("__:"))
-	n, _ := frame.Items()
-	return topology.IsOwnKey(key) || topology.IsOwnKey(frame.At(n-1).Text())
-}
-
-func channelOf(message resp.Value, kind Kind) []byte {
-	if kind == Pattern {
-		return message.At(2).Text()
-	}
-	return message.At(1).Text()
 }
 
 // concludeChanges answers those whose turn has come. With no subscription left, it ends the
@@ -255,7 +171,7 @@ func (sub *Subscriber) concludeChanges() {
 		for rest := c.messages; len(rest) > 0; {
 			var frame resp.Value
 			frame, rest = resp.Next(rest)
-			sub.deliver(frame)
+			sub.deliverHeld(frame)
 		}
 	}
 	if sub.concluding = false; !sub.IsChanging() && sub.IsEmpty() {
@@ -263,27 +179,18 @@ func (sub *Subscriber) concludeChanges() {
 	}
 }
 
-// End gives the links back if they are sure to have no subscription. The subscriber may be nil.
+// End drops all its subscriptions. The subscriber may be nil.
 func (sub *Subscriber) End() {
 	if sub == nil || sub.ended {
 		return
 	}
 	sub.ended, sub.s.Client.Listening = true, false
 	sub.onEnd()
-	sub.s.Client.Keep(-sub.size)
 	sub.s.Client.Worker().Counters.Subscribers--
-	sub.retry.Stop()
-	for shard := range sub.gaps {
-		sub.closeGap(shard)
-	}
-	links := sub.links
-	sub.links = make([]*relay.Link, len(links))
-	for _, link := range links {
-		if link != nil {
-			if sub.IsChanging() || sub.concluding || !sub.IsEmpty() {
-				link.CloseOnRelease()
-			}
-			link.Release()
+	sub.feed.remove(sub)
+	for _, names := range sub.names {
+		for _, s := range names {
+			sub.forget(s)
 		}
 	}
 }

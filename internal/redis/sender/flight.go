@@ -28,7 +28,7 @@ type try struct {
 	node *topology.Shard // that has it, or had it last; nil if it has not been sent
 	slot uint16
 
-	onlyReads bool
+	onlyReads, isRepeatable bool
 	// holds says that it must end before a later try for its slot is sent.
 	holds  bool
 	isOut  bool // at a node
@@ -64,7 +64,7 @@ func (s *Sender) newTry(dest Dest, slot int, to relay.Receiver, call *relay.Call
 		t = new(try)
 	}
 	t.s, t.to, t.call, t.part = s, to, call, part
-	t.slot, t.onlyReads, t.holds = uint16(slot), dest.OnlyReads, !dest.HasOneKey
+	t.slot, t.onlyReads, t.isRepeatable, t.holds = uint16(slot), dest.OnlyReads, dest.IsRepeatable, !dest.HasOneKey
 	if t.earlier = s.newest; t.earlier != nil {
 		t.earlier.later = t
 	}
@@ -115,7 +115,7 @@ func (t *try) sendOn(link *relay.Link, how Approach) {
 		return
 	}
 	how.Prepare(link)
-	link.Send(t.wire, t, t.call, 0)
+	sendOrRead(link, t.isRepeatable && !how.isAsking, t.wire, t, t.call, 0)
 }
 
 // slots returns the newest map of the Cluster, which the client can take up only when its tries have ended.

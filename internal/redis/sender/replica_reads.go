@@ -71,7 +71,7 @@ func (r *read) send(call *relay.Call, part int) {
 	case r.runsLua:
 		sendScriptOn(link, Approach{}, r.wire, r.load, r, call, part)
 	default:
-		link.Send(r.wire, r, call, part)
+		sendOrRead(link, r.dest.IsRepeatable, r.wire, r, call, part)
 	}
 }
 

@@ -115,6 +115,8 @@ type Dest struct {
 	topology.Place
 	// OnlyReads lets it be sent again if its reply is lost.
 	OnlyReads bool
+	// IsRepeatable lets it share the reply of an identical request.
+	IsRepeatable bool
 	// HasOneKey lets later requests for its slot follow at once.
 	HasOneKey bool
 }
@@ -145,7 +147,15 @@ func (s *Sender) Send(dest Dest, wire []byte, to relay.Receiver, call *relay.Cal
 		return
 	}
 	s.tracker.Announce(link)
-	link.Send(wire, to, call, part)
+	sendOrRead(link, dest.IsRepeatable, wire, to, call, part)
+}
+
+func sendOrRead(link *relay.Link, isRepeatable bool, wire []byte, to relay.Receiver, call *relay.Call, part int) {
+	if isRepeatable {
+		link.Read(wire, to, call, part)
+	} else {
+		link.Send(wire, to, call, part)
+	}
 }
 
 // An Approach is what a link must be told just before a request.
