@@ -20,10 +20,7 @@ type circle struct {
 	span   float64  // the number of possible hashes
 	first  []uint32 // first[b] is the first point in bucket b or a later one
 	shift  uint
-	// sole has finer buckets. Most lie within one shard's arc, and hold its index plus one.
-	// That answers most lookups with one cache miss in place of three.
-	sole      []uint8
-	soleShift uint
+	arcs   arcTable
 }
 
 type point struct {
@@ -62,7 +59,7 @@ func circleOf(points []point, span float64, order func(a, b int32) int) *circle 
 		c.points[i], c.owners[i] = p.hash, p.owner
 	}
 	c.index()
-	c.indexSoleOwners()
+	c.arcs = newArcTable(c)
 	return c
 }
 
@@ -78,24 +75,6 @@ func (c *circle) index() {
 			next++
 		}
 		c.first[b] = uint32(next)
-	}
-}
-
-func (c *circle) indexSoleOwners() {
-	const finer = 2 // bits
-	c.soleShift = c.shift - min(c.shift, finer)
-	c.sole = make([]uint8, c.points[len(c.points)-1]>>c.soleShift)
-	next := 0 // the first point at or above the bucket's start
-	for b := range c.sole {
-		owner := c.owners[next]
-		for ; c.points[next]>>c.soleShift <= uint64(b); next++ {
-			if c.owners[next+1] != owner {
-				owner = math.MaxUint8
-			}
-		}
-		if owner < math.MaxUint8 {
-			c.sole[b] = uint8(owner + 1)
-		}
 	}
 }
 
@@ -116,8 +95,8 @@ func (c *circle) slot(hash uint64) int {
 }
 
 func (c *circle) owner(hash uint64) int {
-	if b := hash >> c.soleShift; b < uint64(len(c.sole)) && c.sole[b] != 0 {
-		return int(c.sole[b]) - 1
+	if owner, ok := c.arcs.owner(hash); ok {
+		return owner
 	}
 	return int(c.owners[c.slot(hash)])
 }

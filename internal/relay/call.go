@@ -14,8 +14,6 @@ const (
 	// wait, and the size beyond which it saves nothing.
 	maxHold      = 2 * time.Millisecond
 	maxHeldBytes = 32 << 10
-
-	maxSpareCalls = 16 << 10
 )
 
 // A Call is one client request, from its dispatch until its reply is written. It
@@ -26,12 +24,13 @@ type Call struct {
 	// Quiet drops the reply.
 	Quiet bool
 
-	finished, endsBatch, open, blocks, slow bool
-	headSize                                uint16 // see KeepHead
+	finished, endsBatch, open, blocks, slow, ownsReply bool
+	headSize                                           uint16 // see KeepHead
 
 	client         *Client
 	done           func(Outcome) // for a subcall
 	next           *Call
+	block          *callBlock
 	series         *metrics.Series
 	arrived, began time.Duration
 
@@ -45,12 +44,7 @@ type Call struct {
 // counted in series when it finishes.
 func (c *Client) Begin(series *metrics.Series) *Call {
 	w := c.worker
-	var call *Call
-	if last := len(w.spareCalls) - 1; last >= 0 {
-		call, w.spareCalls = w.spareCalls[last], w.spareCalls[:last]
-	} else {
-		call = new(Call)
-	}
+	call := c.blocks.add(w, c.calls)
 	call.client, call.series, call.began, call.arrived = c, series, w.Loop.Now(), c.Active
 	if c.newest == nil {
 		c.oldest = call
@@ -133,7 +127,8 @@ func (call *Call) Finish(reply []byte) {
 		reply = nil
 	}
 	if call != c.oldest {
-		call.finished, call.reply = true, c.worker.Loop.Buffers.Copy(reply)
+		call.finished = true
+		call.park(reply)
 		c.parked += len(reply)
 		if len(reply) >= accountStep {
 			c.review()
@@ -143,10 +138,9 @@ func (call *Call) Finish(reply []byte) {
 	c.conn.Queue(reply)
 	batchDone := c.retire()
 	for c.oldest != nil && c.oldest.finished {
-		parked := c.oldest.reply
-		c.conn.Queue(parked)
-		c.parked -= len(parked)
-		c.worker.Loop.Buffers.Put(parked)
+		c.conn.Queue(c.oldest.reply)
+		c.parked -= len(c.oldest.reply)
+		c.oldest.unpark()
 		batchDone = c.retire() || batchDone
 	}
 	if batchDone || c.conn.Unsent() >= maxHeldBytes {
@@ -171,10 +165,8 @@ func (c *Client) retire() bool {
 		c.heads.release(&w.Loop.Buffers)
 	}
 	batchDone := call.endsBatch || c.calls == 0
-	if len(w.spareCalls) < maxSpareCalls {
-		*call = Call{}
-		w.spareCalls = append(w.spareCalls, call)
-	}
+	*call = Call{}
+	c.blocks.removeOldest(w, c.calls)
 	return batchDone
 }
 

@@ -58,6 +58,7 @@ type Client struct {
 
 	oldest, newest *Call // in flight, or finished behind one that is
 	calls          int
+	blocks         callBlocks
 	lastSent       uint64 // the number of its newest request, among the worker's
 	heads          requestHeads
 	flow
@@ -147,8 +148,8 @@ func (c *Client) Kill() {
 	c.conn.Close()
 	c.charge(0)
 	for call := c.oldest; call != nil; call = call.next {
-		c.worker.Loop.Buffers.Put(call.reply)
-		call.reply, call.Quiet = nil, true
+		call.unpark()
+		call.Quiet = true
 	}
 	c.Session.Close()
 	c.worker.forget(c)

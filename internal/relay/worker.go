@@ -35,7 +35,7 @@ type Worker struct {
 	closed       bool
 	coalesces    bool  // see Link.Read
 	answering    *Link // whose replies are being handed out, if any
-	spareCalls   []*Call
+	spareBlocks  []*callBlock
 	held         []*Client // with replies queued and not yet flushed
 	holdTimer    *loop.Timer
 	spareTimer   *loop.Timer
