@@ -27,7 +27,7 @@ CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHO
 	$(PYTHON)/pymemcache:python3-pymemcache $(PYTHON)/pylibmc:python3-pylibmc \
 	/usr/share/doc/ruby-dalli:ruby-dalli prometheus-redis-exporter:prometheus-redis-exporter
 
-.PHONY: build dist test test-servers test-epoll test-portable test-arithmetic test-restless test-newer newer-server test-dist \
+.PHONY: build dist test test-servers test-epoll test-portable test-tls test-shared test-arithmetic test-restless test-newer newer-server test-dist \
 	test-released renew-released test-upgrade simulate soak compat compat-clients lint cross bench pgo fuzz
 
 # A static binary.
@@ -53,7 +53,7 @@ SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|B
 # Every test.
 test: test-servers
 	$(RACE) -pgo off -parallel 4 -timeout 15m $$(go list ./... | grep -v bench/spread)
-	$(MAKE) -j 2 test-epoll test-portable test-arithmetic test-restless RUN='^TestChaos|ChangesWorker'
+	$(MAKE) -j 2 test-tls test-shared test-epoll test-portable test-arithmetic test-restless RUN='^TestChaos|ChangesWorker'
 
 test-servers:
 	@scripts/install-servers $(REDIS) gcc:gcc $(MEMCACHED) memccapable:libmemcached-tools \
@@ -62,6 +62,14 @@ test-servers:
 
 test-epoll test-portable:
 	RINGPROXY_DRIVER=$(@:test-%=%) $(RACE) -parallel 4 -short -run '$(SOCKET_TESTS)' -skip 'Resharding|Migration|AFull' ./e2e
+
+# Clients use TLS, and so do the shards of the chaos and differential tests.
+test-tls:
+	TEST_TLS=1 $(RACE) -parallel 4 -short -run '^TestChaos|RandomCommands|OddInput|Shutdown|Vanish|ChangesWorker|LargeValues' ./e2e
+
+# The tests of subscribers, with subscriptions: shared.
+test-shared:
+	TEST_SHARED=1 $(RACE) -parallel 4 -short -run 'Subscri|Message|Channel|KeyspaceEvents|ChangesInFlight' -skip 'Shared' ./e2e
 
 # These go without the race detector, which only slows them.
 test-arithmetic:

@@ -42,11 +42,11 @@ var scenarios = func() []scenario {
 	}
 	return []scenario{
 		vary("get-depth-1", func(sc *scenario) {
-			sc.goal, sc.stretch = goal{1.3, 1.1, 0}, 2
+			sc.goal, sc.stretch = goal{1.3, 1.1, 0}, 3
 			sc.comparisons = []comparison{overPredixy(1.9), onEpollOverPredixy(1.35), costOfTLS, costOfCoalescing}
 		}),
 		vary("get-depth-16", func(sc *scenario) {
-			sc.depth, sc.goal, sc.stretch = 16, goal{3.3, 2.1, 0}, 2
+			sc.depth, sc.goal, sc.stretch = 16, goal{3.3, 2.1, 0}, 3
 			sc.comparisons = []comparison{overPredixy(1.9), onEpollOverPredixy(1.6), costOfTLS, costOfCoalescing}
 		}),
 		vary("get-depth-64", func(sc *scenario) {
@@ -86,12 +86,16 @@ type sample struct {
 
 // calibrate warms the target up, and returns how many requests take it about d.
 func (sc scenario) calibrate(t *target, d time.Duration) (int, error) {
+	var last time.Duration
 	for requests := 4 * sc.clients * sc.depth; ; requests *= 4 {
 		began := time.Now()
 		result, err := sc.measure(t, requests)
-		if err != nil || time.Since(began) > d/8 && result.perSecond < 1e9 {
+		took := time.Since(began)
+		// Until the time grows with the requests, it is mostly that of connecting.
+		if err != nil || took > d/8 && (last > 0 && took > 2*last || took > d) && result.perSecond < 1e9 {
 			return max(sc.clients*sc.depth, int(result.perSecond*d.Seconds())), err
 		}
+		last = took
 	}
 }
 

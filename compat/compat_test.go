@@ -7,6 +7,7 @@ package compat
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"io"
 	"log/slog"
@@ -14,6 +15,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -34,9 +36,26 @@ const (
 type pool struct {
 	addr   string
 	shards []*testenv.Server
+	cert   string // its file, if clients must use TLS
 }
 
-func start(t *testing.T, setting string) pool {
+func start(t *testing.T, setting string) pool { return startWith(t, setting, false) }
+
+// withAndWithoutTLS runs a test of a client twice.
+func withAndWithoutTLS(t *testing.T, name, setting string, test func(*testing.T, pool)) {
+	t.Run(name, func(t *testing.T) { test(t, startWith(t, setting, false)) })
+	t.Run(name+" with TLS", func(t *testing.T) { test(t, startWith(t, setting, true)) })
+}
+
+// clientTLS is nil if there is none.
+func (p pool) clientTLS() *tls.Config {
+	if p.cert == "" {
+		return nil
+	}
+	return testenv.Trusting()
+}
+
+func startWith(t *testing.T, setting string, hasTLS bool) pool {
 	var p pool
 	text := "admin: {listen: off}\npools:\n  p:\n    listen: 127.0.0.1:0\n    " + setting + "\n    shards:\n"
 	for _, name := range []string{"a", "b", "c"} {
@@ -47,13 +66,19 @@ func start(t *testing.T, setting string) pool {
 		shard := startShard(t)
 		p.shards, text = append(p.shards, shard), text+fmt.Sprintf("    - {name: %s, addr: %q}\n", name, shard.Addr)
 	}
+	if hasTLS {
+		cert, key := testenv.Certificate(t)
+		p.cert, text = cert, text+fmt.Sprintf("    tls: {cert_file: %q, key_file: %q}\n", cert, key)
+	}
 	cfg, err := config.Parse("compat.yaml", []byte(text))
 	testenv.Check(t, err)
 	running, err := proxy.New(cfg, proxy.WithLogger(slog.New(slog.DiscardHandler)))
 	testenv.Check(t, err)
 	go func() { _ = running.Serve() }()
 	t.Cleanup(func() { testenv.Check(t, running.Shutdown(context.Background())) })
-	p.addr = running.Addr("p").String()
+	if p.addr = running.Addr("p").String(); hasTLS {
+		testenv.Secure(t, p.addr)
+	}
 	return p
 }
 
@@ -67,12 +92,12 @@ func (p pool) shardsUsed(t *testing.T) (n int) {
 	return n
 }
 
-func run(t *testing.T, command, variable string) {
+func run(t *testing.T, command string, variables ...string) {
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()
 	words := strings.Fields(command)
 	cmd := exec.CommandContext(ctx, words[0], words[1:]...)
-	cmd.Env, cmd.WaitDelay = append(os.Environ(), variable, "PYTHONDONTWRITEBYTECODE=1"), time.Second
+	cmd.Env, cmd.WaitDelay = slices.Concat(os.Environ(), variables, []string{"PYTHONDONTWRITEBYTECODE=1"}), time.Second
 	out, err := cmd.CombinedOutput()
 	verdict := regexp.MustCompile(`(?m)^passed( [\d.]+)*$`).Find(out)
 	if err != nil || verdict == nil {
@@ -103,9 +128,12 @@ func TestPrograms(t *testing.T) {
 		{"RQ", python + " python/rq_jobs.py", `pins: [{prefix: "rq:", shard: c}]`, "0", 1},
 		{"BullMQ", "node node/bullmq.js", `pins: [{prefix: "bull:", shard: b}]`, "0", 1},
 	} {
-		t.Run(tc.name, func(t *testing.T) {
-			p := start(t, tc.setting)
-			run(t, tc.command, "REDIS_URL=redis://"+p.addr+"/"+tc.db)
+		withAndWithoutTLS(t, tc.name, tc.setting, func(t *testing.T, p pool) {
+			if p.cert == "" {
+				run(t, tc.command, "REDIS_URL=redis://"+p.addr+"/"+tc.db)
+			} else {
+				run(t, tc.command, "REDIS_URL=rediss://"+p.addr+"/"+tc.db, "SSL_CERT_FILE="+p.cert, "NODE_EXTRA_CA_CERTS="+p.cert)
+			}
 			if got := p.shardsUsed(t); got != tc.shards {
 				t.Errorf("it wrote to %d shards, want %d", got, tc.shards)
 			}

@@ -22,10 +22,16 @@ func same[T any](t *testing.T, got T, want string) {
 	}
 }
 
-func TestGoRedis(t *testing.T) {
-	for _, protocol := range []int{2, 3} {
+func TestGoClients(t *testing.T) {
+	withAndWithoutTLS(t, "go-redis in RESP2", "", goRedis(2))
+	withAndWithoutTLS(t, "go-redis in RESP3", "", goRedis(3))
+	withAndWithoutTLS(t, "rueidis with caching", "", rueidisWithCaching)
+}
+
+func goRedis(protocol int) func(*testing.T, pool) {
+	return func(t *testing.T, p pool) {
 		ctx := t.Context()
-		client := redis.NewClient(&redis.Options{Addr: start(t, "").addr, Protocol: protocol, DB: 1})
+		client := redis.NewClient(&redis.Options{Addr: p.addr, TLSConfig: p.clientTLS(), Protocol: protocol, DB: 1})
 		defer client.Close()
 
 		testenv.Check(t, client.Watch(ctx, func(tx *redis.Tx) error {
@@ -54,9 +60,9 @@ func TestGoRedis(t *testing.T) {
 	}
 }
 
-func TestRueidisWithCaching(t *testing.T) {
-	p, ctx := start(t, ""), t.Context()
-	client, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{p.addr}})
+func rueidisWithCaching(t *testing.T, p pool) {
+	ctx := t.Context()
+	client, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{p.addr}, TLSConfig: p.clientTLS()})
 	testenv.Check(t, err)
 	defer client.Close()
 	writer := testenv.Dial(t, p.addr)

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"math"
@@ -36,8 +37,10 @@ type history struct {
 	began time.Time
 	// mortal lets the proxy die, after which round returns hungUp.
 	mortal bool
-	mu     sync.Mutex
-	ops    []porcupine.Operation
+	// keys is a third of how many there are, if that is not the usual 180.
+	keys int
+	mu   sync.Mutex
+	ops  []porcupine.Operation
 }
 
 const hungUp = -1
@@ -101,7 +104,7 @@ func (h *history) round(t *testing.T, c *testenv.Conn, random *rand.Rand, client
 		s, kind := sent{id: fmt.Sprint(client, ".", round, ".", i), replies: 1}, random.IntN(8)
 		command := []string{"GET", "GET", "GET", "SET", "SET", "SET", "MGET", "MSET"}[kind]
 		for n := range 1 + kind/6*2 {
-			a := access{key: fmt.Sprint("k", random.IntN(60)*3+n), write: strings.Contains(command, "SET")}
+			a := access{key: fmt.Sprint("k", random.IntN(cmp.Or(h.keys, 60))*3+n), write: strings.Contains(command, "SET")}
 			if command += " " + a.key; a.write {
 				a.value = a.key + "=" + s.id
 				command += " " + a.value

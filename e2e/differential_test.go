@@ -56,7 +56,7 @@ func TestRandomCommandsGetTheRepliesOfOneRedis(t *testing.T) {
 				stream = append(stream, g.next()...)
 			}
 			policy := map[bool]string{false: "cross_shard: refuse", true: emulate}[g.emulated]
-			compareWithOneRedis(t, startOn(t, startShards(t, 3, quickTimeouts...), policy), stream, seed)
+			compareWithOneRedis(t, startAt(t, startPerhapsSecure(t, 3, quickTimeouts...), policy), stream, seed)
 		})
 	}
 }

@@ -36,7 +36,11 @@ const (
 	keyC = "bar"
 )
 
-const emulate = "cross_shard: emulate"
+const (
+	emulate     = "cross_shard: emulate"
+	uncoalesced = "coalesce_reads: false"
+	shared      = "subscriptions: shared"
+)
 
 // A fixture is a proxy with one pool, "p", and its shards.
 type fixture struct {
@@ -45,6 +49,8 @@ type fixture struct {
 	proxy  *proxy.Proxy
 	addr   string
 	logs   syncBuffer
+	// addsTLS says that its files do not have the TLS that it serves.
+	addsTLS bool
 }
 
 type syncBuffer struct {
@@ -127,12 +133,14 @@ func configText(addrs []string, settings ...string) string {
 
 func startFrom(t testing.TB, text string) *fixture {
 	t.Helper()
-	cfg, err := config.Parse("test.yaml", []byte(text))
+	f := &fixture{t: t, addsTLS: testenv.WithTLS() && !strings.Contains(text, " tls:")}
+	cfg, err := f.parse(text)
 	testenv.Check(t, err)
-	f := &fixture{t: t}
 	f.proxy, err = proxy.New(cfg, proxy.WithLogger(slog.New(slog.NewTextHandler(&f.logs, nil))))
 	testenv.Check(t, err)
-	f.addr = f.proxy.Addr("p").String()
+	if f.addr = f.proxy.Addr("p").String(); f.addsTLS {
+		testenv.Secure(t, f.addr)
+	}
 	served := make(chan error, 1)
 	go func() { served <- f.proxy.Serve() }()
 	t.Cleanup(func() {
@@ -154,6 +162,30 @@ func startFrom(t testing.TB, text string) *fixture {
 	return f
 }
 
+// parse adds what make test-tls and make test-shared ask for.
+func (f *fixture) parse(text string) (*config.Config, error) {
+	cfg, err := config.Parse("test.yaml", []byte(text))
+	if err != nil {
+		return nil, err
+	}
+	pool, ok := cfg.Pools["p"]
+	if f.addsTLS {
+		pool.TLS.CertFile, pool.TLS.KeyFile = testenv.Certificate(f.t)
+	}
+	for i, shard := range pool.Shards {
+		if testenv.IsSecure(shard.Addr) {
+			pool.Shards[i].TLS, pool.ShardTLS.InsecureSkipVerify = true, true
+		}
+	}
+	if os.Getenv("TEST_SHARED") != "" && pool.Protocol == config.Redis {
+		pool.Subscriptions = config.Shared
+	}
+	if ok {
+		cfg.Pools["p"] = pool
+	}
+	return cfg, nil
+}
+
 // reload takes the same arguments as startAt.
 func (f *fixture) reload(addrs []string, settings ...string) {
 	f.t.Helper()
@@ -161,7 +193,7 @@ func (f *fixture) reload(addrs []string, settings ...string) {
 }
 
 func (f *fixture) reloadFrom(text string) error {
-	return f.proxy.ReloadFrom(func() (*config.Config, error) { return config.Parse("test.yaml", []byte(text)) })
+	return f.proxy.ReloadFrom(func() (*config.Config, error) { return f.parse(text) })
 }
 
 func (f *fixture) dial() *testenv.Conn {

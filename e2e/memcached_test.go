@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"net"
 	"regexp"
 	"strings"
 	"testing"
@@ -132,7 +131,7 @@ func TestRandomCommandsGetTheRepliesOfOneMemcached(t *testing.T) {
 			c := testenv.Dial(t, addr)
 			go func() {
 				_ = writeInChunks(c, input, seed) // the comparison shows any failure
-				_ = c.Conn.(*net.TCPConn).CloseWrite()
+				_ = c.CloseWrite()
 			}()
 			testenv.Check(t, c.SetReadDeadline(time.Now().Add(testenv.Patience)))
 			output, err := io.ReadAll(c.Conn)

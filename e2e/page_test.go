@@ -46,7 +46,7 @@ func shopping(addr, warm string) func(*testing.T, int) func(int) {
 func TestThePageShowsTrafficAnOutageAndAMigration(t *testing.T) {
 	b, shards := startBrowser(t), startShards(t, 4)
 	three, four := addrsOf(shards[:3]), addrsOf(shards)
-	n := startNode(t, three)
+	n := startNode(t, three, uncoalesced)
 	b.resize(1280, 860)
 	b.open("http://" + n.admin + "/")
 	b.await("#hot", "No key stands out")

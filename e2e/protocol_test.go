@@ -19,7 +19,7 @@ import (
 func converse(t *testing.T, addr, input string) string {
 	c := testenv.Dial(t, addr)
 	c.Raw(input)
-	_ = c.Conn.(*net.TCPConn).CloseWrite() // the server may have closed already
+	_ = c.CloseWrite() // the server may have closed already
 	testenv.Check(t, c.SetReadDeadline(time.Now().Add(testenv.Patience)))
 	output, _ := io.ReadAll(c.Conn) // a reset can follow a protocol error
 	return string(output)

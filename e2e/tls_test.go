@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/ringproxy/ringproxy/internal/certs"
-	"github.com/ringproxy/ringproxy/internal/localshard"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -15,12 +14,25 @@ import (
 type identity struct{ cert, key string }
 
 func newIdentity(t *testing.T) identity {
-	cert, key, err := localshard.Certificate(t.TempDir())
-	testenv.Check(t, err)
+	cert, key := testenv.Certificate(t)
 	return identity{cert, key}
 }
 
 func (id identity) yaml() string { return fmt.Sprintf("cert_file: %q, key_file: %q", id.cert, id.key) }
+
+// startPerhapsSecure returns the addresses of shards, which are their TLS ports under make test-tls.
+func startPerhapsSecure(t *testing.T, n int, args ...string) (addrs []string) {
+	if !testenv.WithTLS() {
+		return addrsOf(startShards(t, n, args...))
+	}
+	for range n {
+		id, addr := newIdentity(t), testenv.FreeAddr(t)
+		testenv.StartRedis(t, append([]string{"--tls-port", portOf(addr), "--tls-cert-file", id.cert, "--tls-key-file", id.key, "--tls-auth-clients", "no"}, args...)...)
+		testenv.Secure(t, addr)
+		addrs = append(addrs, addr)
+	}
+	return addrs
+}
 
 func dialTLS(t *testing.T, addr string, server, client identity) (*testenv.Conn, error) {
 	cfg, err := certs.Client{CAFile: server.cert, CertFile: client.cert, KeyFile: client.key}.Load()

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"crypto/tls"
 	"math/rand/v2"
 	"net"
 	"runtime"
@@ -36,7 +37,11 @@ func TestClientsThatVanishInAnyStateLeaveNothingBehind(t *testing.T) {
 		c.Raw(string(wire[:len(wire)-random.IntN(2)*random.IntN(len(wire))]))
 		if open = append(open, c); len(open) > 30 || random.IntN(3) == 0 {
 			i := random.IntN(len(open))
-			_ = open[i].Conn.(*net.TCPConn).SetLinger(-random.IntN(2)) // a reset or a plain close
+			nc := open[i].Conn
+			if secure, ok := nc.(*tls.Conn); ok {
+				nc = secure.NetConn()
+			}
+			_ = nc.(*net.TCPConn).SetLinger(-random.IntN(2)) // a reset or a plain close
 			testenv.Check(t, open[i].Close())
 			open = append(open[:i], open[i+1:]...)
 		}

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"crypto/tls"
 	"io"
 	"net"
 	"sync/atomic"
@@ -16,6 +17,7 @@ import (
 // reset a connection in the middle of a reply.
 type wire struct {
 	addr    string
+	tls     *tls.Config // that it ends, under make test-tls
 	targets atomic.Pointer[[]string]
 	cuts    atomic.Int32
 	delay   atomic.Int64 // of replies, as a time.Duration
@@ -23,7 +25,10 @@ type wire struct {
 
 func startWire(t *testing.T, targets ...string) *wire {
 	w := &wire{addr: testenv.FreeAddr(t)}
-	w.pointAt(targets...)
+	if w.pointAt(targets...); testenv.WithTLS() {
+		w.tls = testenv.ServerTLS(t)
+		testenv.Secure(t, w.addr)
+	}
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", w.addr)
 	testenv.Check(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
@@ -43,8 +48,12 @@ func startWire(t *testing.T, targets ...string) *wire {
 // pointAt sends new connections to the servers in turn. Open ones stay where they are.
 func (w *wire) pointAt(targets ...string) { w.targets.Store(&targets) }
 
-func (w *wire) carry(t *testing.T, front *net.TCPConn, shard string) {
-	defer func() { _ = front.SetLinger(0); _ = front.Close() }()
+func (w *wire) carry(t *testing.T, tcp *net.TCPConn, shard string) {
+	defer func() { _ = tcp.SetLinger(0); _ = tcp.Close() }()
+	var front net.Conn = tcp
+	if w.tls != nil {
+		front = tls.Server(tcp, w.tls)
+	}
 	back, err := new(net.Dialer).DialContext(t.Context(), "tcp", shard)
 	if err != nil {
 		return

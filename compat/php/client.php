@@ -9,8 +9,9 @@ function same($got, $want)
 }
 
 $url = parse_url(getenv('REDIS_URL'));
+$host = ($url['scheme'] === 'rediss' ? 'tls://' : 'tcp://') . $url['host'];
 $r = new Redis();
-$r->pconnect($url['host'], $url['port']);
+$r->pconnect($host, $url['port']);
 
 same($r->mset(['hello' => 'a', 'foo' => 'b', 'bar' => 'c']), true);
 same($r->mget(['bar', 'none', 'hello']), ['c', false, 'a']);
@@ -39,7 +40,7 @@ try {
 }
 
 ini_set('session.save_handler', 'redis');
-ini_set('session.save_path', "tcp://{$url['host']}:{$url['port']}");
+ini_set('session.save_path', "$host:{$url['port']}");
 ini_set('redis.session.locking_enabled', '1');
 session_start();
 $_SESSION['user'] = 7;

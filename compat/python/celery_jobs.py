@@ -4,7 +4,10 @@ import os
 import celery
 from celery.contrib.testing.worker import start_worker
 
-app = celery.Celery("jobs", broker=os.environ["REDIS_URL"], backend=os.environ["REDIS_URL"])
+url: str = os.environ["REDIS_URL"]
+if url.startswith("rediss:"):
+    url += "?ssl_cert_reqs=required"
+app = celery.Celery("jobs", broker=url, backend=url)
 
 
 @app.task(name="add", acks_late=True)

@@ -54,23 +54,46 @@ func (e *echo) Received(in []byte) int {
 func (e *echo) Wrote(int)       {}
 func (e *echo) Ended(err error) { e.ended <- err }
 
-func attachEcho(t *testing.T, l *Loop, record int) (*echo, *net.TCPConn) {
+// A peer is the test's end of a connection, with TLS or without.
+type peer interface {
+	net.Conn
+	CloseWrite() error
+}
+
+func connect(t *testing.T) (ours *net.TCPConn, theirs RawConn) {
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	testenv.Check(t, err)
 	defer listener.Close()
-	peer := testenv.Dial(t, listener.Addr().String()).Conn.(*net.TCPConn)
+	ours = testenv.Dial(t, listener.Addr().String()).Conn.(*net.TCPConn)
+	testenv.Check(t, ours.SetDeadline(time.Now().Add(testenv.Patience)))
 	nc, err := listener.Accept()
 	testenv.Check(t, err)
+	return ours, NewRawConn(nc)
+}
+
+func serveEcho(t *testing.T, l *Loop, raw RawConn, record int) *echo {
 	e := &echo{record: record, ended: make(chan error, 2)}
-	l.Call(func() { e.conn, err = l.Attach(NewRawConn(nc), e, &e.traffic) })
+	var err error
+	l.Call(func() { e.conn, err = l.Attach(raw, e, &e.traffic) })
 	testenv.Check(t, err)
-	return e, peer
+	return e
+}
+
+func attachEcho(t *testing.T, l *Loop, record int) (*echo, *net.TCPConn) {
+	ours, theirs := connect(t)
+	return serveEcho(t, l, theirs, record), ours
 }
 
 func TestBytesSurviveBacklogsAndAHalfClose(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, l *Loop) {
-		for _, record := range []int{1, 1000, 5000, 3_000_000} {
-			e, peer := attachEcho(t, l, record)
+		for i, record := range []int{1, 1000, 5000, 3_000_000, 1000, 7_500_000} {
+			var e *echo
+			var peer peer
+			if i < 4 {
+				e, peer = attachEcho(t, l, record)
+			} else {
+				e, peer, _ = attachSecureEcho(t, l, record)
+			}
 			sent := make([]byte, 15_000_000)
 			_, _ = rand.NewChaCha8([32]byte{}).Read(sent)
 			_, err := peer.Write(sent)
@@ -82,6 +105,7 @@ func TestBytesSurviveBacklogsAndAHalfClose(t *testing.T) {
 			if _, err := io.ReadFull(peer, got); err != nil || !bytes.Equal(got, sent) {
 				t.Fatalf("records of %d came back changed: %v", record, err)
 			}
+			testenv.Eventually(t, "all counts as sent", func() (is bool) { l.Call(func() { is = e.conn.Unsent() == 0 }); return is })
 			l.Call(func() {
 				if e.traffic != (Traffic{15_000_000, 15_000_000}) {
 					t.Errorf("traffic is %v", e.traffic)

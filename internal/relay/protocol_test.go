@@ -15,6 +15,7 @@ import (
 // push, and one that starts with ! is from a server that has been demoted. A request is a verb, perhaps a shard's name, and some text:
 //
 //	to a text      forwards the text
+//	read a text    likewise, as a read that can be shared
 //	key a text     likewise, once the key with that name has moved
 //	all a text     likewise, with no key in flight
 //	check a text   likewise, followed by a step that can ask for a recheck
@@ -126,6 +127,11 @@ func (s *lineSession) run(call *Call, verb string, shard int, text string) (fail
 	case "to", "key", "all":
 		if link, failure = s.c.Link(shard); failure == nil {
 			link.Send([]byte(text+"\n"), s, call, 0)
+		}
+		return failure
+	case "read":
+		if link, failure = s.c.Link(shard); failure == nil {
+			link.Read([]byte(text+"\n"), s, call, 0)
 		}
 		return failure
 	case "check":

@@ -1,6 +1,7 @@
 package testenv
 
 import (
+	"crypto/tls"
 	"net"
 	"slices"
 	"strings"
@@ -27,7 +28,11 @@ func Dial(t testing.TB, addr string) *Conn {
 		network = "unix"
 	}
 	nc, err := new(net.Dialer).DialContext(t.Context(), network, addr)
-	Check(t, err)
+	if Check(t, err); IsSecure(addr) {
+		secure := tls.Client(nc, Trusting())
+		Check(t, secure.HandshakeContext(t.Context()))
+		nc = secure
+	}
 	return Wrap(t, nc)
 }
 
@@ -36,6 +41,9 @@ func Wrap(t testing.TB, nc net.Conn) *Conn {
 	t.Cleanup(func() { _ = nc.Close() })
 	return &Conn{Conn: nc, t: t}
 }
+
+// CloseWrite ends the output, and leaves the input open.
+func (c *Conn) CloseWrite() error { return c.Conn.(interface{ CloseWrite() error }).CloseWrite() }
 
 // Raw writes bytes as they are.
 func (c *Conn) Raw(text string) {
