@@ -63,9 +63,9 @@ test-servers:
 test-epoll test-portable:
 	RINGPROXY_DRIVER=$(@:test-%=%) $(RACE) -parallel 4 -short -run '$(SOCKET_TESTS)' -skip 'Resharding|Migration|AFull' ./e2e
 
-# Clients use TLS, and so do the shards of the chaos and differential tests.
+# Clients use TLS and keep changing worker. TLS is also used to the shards of the chaos and differential tests.
 test-tls:
-	TEST_TLS=1 $(RACE) -parallel 4 -short -run '^TestChaos|RandomCommands|OddInput|Shutdown|Vanish|ChangesWorker|LargeValues' ./e2e
+	TEST_TLS=1 TEST_RESTLESS=1 $(RACE) -overlay e2e/testdata/restless.json -parallel 4 -short -run '^TestChaos|RandomCommands|OddInput|Shutdown|Vanish|ChangesWorker|LargeValues' ./e2e
 
 # The tests of subscribers, with subscriptions: shared.
 test-shared:

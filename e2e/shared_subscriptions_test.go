@@ -128,6 +128,6 @@ func TestTheLogNamesSharedSubscriptionsWhenLinksRunShort(t *testing.T) {
 		"maxclients":       startOn(t, startShards(t, 1, "--maxclients", "10")),
 	} {
 		testenv.Eventually(t, "a subscription fails", func() bool { return f.dial().Do("SUBSCRIBE", "c").IsError() })
-		contains(t, f.logs.String(), "private links have run short", cause, shared)
+		contains(t, f.logs.String(), "links have run short", cause, shared)
 	}
 }

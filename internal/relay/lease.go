@@ -101,20 +101,22 @@ func (g *shardLinks) lease(h Holder) (*Link, *Failure) {
 }
 
 func (g *shardLinks) refuseLease(cause string) *Failure {
-	g.worker.WarnOfShortage(g.shard, cause)
+	g.worker.warnOfShortage(g.shard, cause)
 	return g.count(g.worker.newFailure(metrics.ShardDown, g.shard, cause))
 }
 
 // SharingHint is for the log, where private links have run short.
 const SharingHint = "each subscriber takes a private link to every shard, unless the pool has subscriptions: shared"
 
-// WarnOfShortage logs that a shard can be given no more private links.
-func (w *Worker) WarnOfShortage(shard *topology.Shard, cause string) {
+// WarnOfShortage logs that the shard has no room for the link.
+func (l *Link) WarnOfShortage(cause string) { l.worker.warnOfShortage(l.shard, cause) }
+
+func (w *Worker) warnOfShortage(shard *topology.Shard, cause string) {
 	details := []slog.Attr{slog.String("shard", shard.Name), slog.String("cause", cause)}
 	if w.Counters.Subscribers > 0 && w.Layout.Config.Subscriptions != config.Shared {
 		details = append(details, slog.String("hint", SharingHint))
 	}
-	w.Log.LogAttrs(context.Background(), slog.LevelWarn, "private links have run short", details...)
+	w.Log.LogAttrs(context.Background(), slog.LevelWarn, "links have run short", details...)
 }
 
 // CloseOnRelease says that the link has state that cannot be undone, so that it is closed

@@ -2,7 +2,6 @@ package pubsub
 
 import (
 	"slices"
-	"strings"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/loop"
@@ -156,9 +155,6 @@ func (f *feed) reconnect() {
 
 // Lost implements relay.Holder.
 func (f *feed) Lost(link *relay.Link, cause error) {
-	if strings.Contains(cause.Error(), "max number of clients") {
-		f.worker.WarnOfShortage(link.Shard(), "the shard has reached its maxclients")
-	}
 	if i := slices.Index(f.links, link); i >= 0 {
 		f.links[i] = nil
 		f.noteLoss(link.Shard(), cause)

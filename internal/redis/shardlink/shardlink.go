@@ -5,6 +5,7 @@ package shardlink
 
 import (
 	"bytes"
+	"errors"
 	"strconv"
 	"time"
 
@@ -83,7 +84,22 @@ func Handshake(link *relay.Link, target topology.Target, permit *topology.Permit
 	if shard.Cluster != nil && shard.IsReplica() {
 		steps = append(steps, MustSucceed("READONLY"))
 	}
-	return append(append(steps, Switch(0, mode)...), MustSucceed("PING"))
+	steps = append(append(steps, Switch(0, mode)...), MustSucceed("PING"))
+	steps[0].Check = unlessFull(link, steps[0].Check)
+	return steps
+}
+
+var errFull = errors.New("it has reached its maxclients")
+
+// unlessFull is for a link's first reply. A full server gives that before it has been asked anything.
+func unlessFull(link *relay.Link, check func(reply []byte) error) func(reply []byte) error {
+	return func(reply []byte) error {
+		if resp.Value(reply).HasCode("ERR max number of clients") {
+			link.WarnOfShortage(errFull.Error())
+			return errFull
+		}
+		return check(reply)
+	}
 }
 
 // Switch lists what takes a link from one mode to another.
