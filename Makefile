@@ -157,7 +157,7 @@ bench: build
 pgo: build
 	@scripts/install-servers $(REDIS) $(MEMCACHED) nutcracker:nutcracker
 	mkdir -p bin/profiles
-	go run ./bench -profiles bin/profiles -duration 8s -also cluster -run 'get-depth|set|mget|memcached'
+	go run ./bench -profiles bin/profiles -duration 8s -also cluster,tls -run 'get-depth|set|mget|memcached-get|connect'
 	go tool pprof -proto bin/ringproxy bin/profiles/*.prof >bin/default.pgo
 	mv bin/default.pgo default.pgo
 

@@ -64,6 +64,13 @@ pools:
     # shards, without atomicity between them.
     cross_shard: refuse
 
+    # Identical reads that wait together go to the shard as one. No reply is stale.
+    coalesce_reads: true
+
+    # "shared" serves thousands of subscribers over a few links. PUBLISH then
+    # counts workers in place of subscribers.
+    subscriptions: private
+
     # The status page lists the busiest keys. "hide" leaves their names out.
     hot_keys: show
 

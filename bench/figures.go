@@ -44,15 +44,12 @@ type comparison struct {
 // predixy is the name to give to -peer for the comparisons that need it.
 const predixy = "predixy"
 
-func overPredixy(least float64) comparison {
-	return comparison{of: subject, over: predixy, measure: "Requests per CPU-second over Predixy's", least: least}
-}
-
 func onEpollOverPredixy(least float64) comparison {
 	return comparison{of: "epoll", over: predixy, measure: "Requests per CPU-second on epoll, over Predixy's", least: least}
 }
 
 var (
+	overPredixy      = comparison{of: subject, over: predixy, measure: "Requests per CPU-second over Predixy's", least: 1.9}
 	costOfTLS        = comparison{of: subject, over: "tls", measure: "CPU per request with TLS clients, over plain", most: 1.4}
 	costOfCoalescing = comparison{of: "no-coalescing", over: subject, measure: "CPU per request over that with `coalesce_reads: false`", most: 1.02}
 )

@@ -32,7 +32,7 @@ func TestTheSummarySaysWhichGoalsAreMissed(t *testing.T) {
 
 func TestFiguresAreJudgedAndThoseThatLackAPeerAreLeftOut(t *testing.T) {
 	o := outcome{
-		scenario: scenario{name: "s", comparisons: []comparison{overPredixy(1.9), costOfTLS, {of: "tls", over: subject, measure: "m", least: 0.5}}},
+		scenario: scenario{name: "s", comparisons: []comparison{overPredixy, costOfTLS, {of: "tls", over: subject, measure: "m", least: 0.5}}},
 		targets:  []string{subject, "tls"}, samples: map[string][]sample{subject: {{perCPUSecond: 30}}, "tls": {{perCPUSecond: 20}}},
 	}
 	want := "---|\n| s | " + costOfTLS.measure + " | 1.50 | 1.4 or less | missed |\n| s | m | 0.67 | 0.5 or more | met |\n"

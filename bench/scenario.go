@@ -43,14 +43,14 @@ var scenarios = func() []scenario {
 	return []scenario{
 		vary("get-depth-1", func(sc *scenario) {
 			sc.goal, sc.stretch = goal{1.3, 1.1, 0}, 3
-			sc.comparisons = []comparison{overPredixy(1.9), onEpollOverPredixy(1.35), costOfTLS, costOfCoalescing}
+			sc.comparisons = []comparison{overPredixy, onEpollOverPredixy(1.35), costOfTLS, costOfCoalescing}
 		}),
 		vary("get-depth-16", func(sc *scenario) {
 			sc.depth, sc.goal, sc.stretch = 16, goal{3.3, 2.1, 0}, 3
-			sc.comparisons = []comparison{overPredixy(1.9), onEpollOverPredixy(1.6), costOfTLS, costOfCoalescing}
+			sc.comparisons = []comparison{overPredixy, onEpollOverPredixy(1.6), costOfTLS, costOfCoalescing}
 		}),
 		vary("get-depth-64", func(sc *scenario) {
-			sc.depth, sc.goal, sc.comparisons = 64, goal{7, 3.8, 0}, []comparison{overPredixy(1.9)}
+			sc.depth, sc.goal, sc.comparisons = 64, goal{7, 3.8, 0}, []comparison{overPredixy}
 		}),
 		vary("connect-each-time", func(sc *scenario) { sc.clients, sc.reconnects, sc.goal = 20, true, goal{leastPerCPU: 1.1} }),
 		vary("1-client", func(sc *scenario) { sc.clients = 1 }),

@@ -87,7 +87,9 @@ func TestNoMessageIsMissedBetweenASharedSubscriptionsConfirmations(t *testing.T)
 			}
 			time.Sleep(time.Duration(random.IntN(5000)) * time.Microsecond)
 			last := ended[channel].Load()
-			for c.Send("UNSUBSCRIBE " + name); next(); {
+			c.Send("UNSUBSCRIBE " + name)
+			for more := true; more; {
+				more = next()
 			}
 			for ; due <= last; due++ {
 				if heard.Add(1); !got[due] {

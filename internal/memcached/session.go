@@ -187,12 +187,13 @@ func (s *session) Receive(call *relay.Call, _ int, reply []byte, failure *relay.
 		return
 	}
 	miss, success := s.judge(reply)
-	if t.quiet() == mcwire.SkipMiss && miss || t.quiet() == mcwire.SkipSuccess && success {
+	switch {
+	case t.quiet() == mcwire.SkipMiss && miss || t.quiet() == mcwire.SkipSuccess && success:
 		call.Quiet = true
-	} else if s.binary && t.quiet() != mcwire.Loud {
+	case s.binary && t.quiet() != mcwire.Loud:
 		reply = mcwire.AppendWithOpcode(s.w.out, reply, t.opcode())
 		s.w.out = relay.Recycle(reply)
-	} else if t&sharedTag != 0 && mcwire.HasWin(reply) {
+	case t&sharedTag != 0 && mcwire.HasWin(reply):
 		reply = mcwire.AppendWithoutWin(s.w.out, reply)
 		s.w.out = relay.Recycle(reply)
 	}
