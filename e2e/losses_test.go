@@ -78,3 +78,14 @@ func TestAScanThatARestartInterruptsMissesNothing(t *testing.T) {
 	}
 	equal(t, "keys seen", len(seen), len(keys))
 }
+
+func TestASubscriberThatIsNotConfirmedYetIsDisconnectedIfItsMessagesHaveAGap(t *testing.T) {
+	f := start(t, "timeout: 1m")
+	dialogue(t, f.dial(), "SUBSCRIBE x → *3 ...\nUNSUBSCRIBE x → *3 ...") // which leaves links to spare
+	sub, a, resume := f.dial(), f.direct(0), f.pause(1)
+	defer resume()
+	sub.Send("SUBSCRIBE " + keyA)
+	awaitReply(t, a, "PUBLISH "+keyA+" held", ":1")
+	dialogue(t, a, "MULTI → +OK\nCLIENT KILL TYPE pubsub → +QUEUED\nPUBLISH @a missed → +QUEUED\nEXEC → *2 :1 :0")
+	sub.ExpectClosed()
+}

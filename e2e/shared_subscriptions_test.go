@@ -133,3 +133,20 @@ func TestTheLogNamesSharedSubscriptionsWhenLinksRunShort(t *testing.T) {
 		contains(t, f.logs.String(), "links have run short", cause, shared)
 	}
 }
+
+func TestASlotThatMovesDropsOnlyItsShardChannelsSharedSubscribers(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 0)
+	f := c.front(shared, "/workers: 1")
+	sharded, plain := f.dial(), f.dial()
+	sharded.Want("SSUBSCRIBE foo", "*3 ...") // on the last node, which is also the home
+	plain.Want("SUBSCRIBE news", "*3 ...")
+	slot := c.node(0)("CLUSTER", "KEYSLOT", "foo")
+	c.node(0)("CLUSTER", "SETSLOT", slot, "IMPORTING", c.id(2))
+	for node := range 3 {
+		c.node(node)("CLUSTER", "SETSLOT", slot, "NODE", c.id(0))
+	}
+	sharded.ExpectClosed()
+	f.dial().Want("PUBLISH news heard", ":1")
+	plain.Expect("*3 $7 message $4 news $5 heard")
+}

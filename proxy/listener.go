@@ -93,7 +93,7 @@ func (p *pool) beginHandshake(raw loop.RawConn, config *tls.Config) {
 		ctx, cancel := context.WithTimeout(p.open, p.layout.Load().Config.Limits.LoginTimeout)
 		defer cancel()
 		remote, _ := raw.Addrs()
-		secure, err := raw.Handshake(ctx, tls.Server, config)
+		secure, err := raw.AcceptTLS(ctx, config)
 		if err != nil {
 			p.proxy.budget.Leave()
 			p.noteRefusal(remote, metrics.TLSHandshake, err)

@@ -60,10 +60,10 @@ func (t *arcTable) owner(hash uint64) (owner int, ok bool) {
 	if r >= uint64(len(t.rows)) {
 		return 0, false
 	}
-	row, at, i := &t.rows[r], int(t.position(hash)), 0
-	for step := rowSize / 2; step > 0; step /= 2 { // with no branch, which would be a guess each time
-		i += step & ((int(row[(i+step-1)&(rowSize-1)]) - at) >> 31)
-	}
-	entry := row[i&(rowSize-1)]
+	row, at := &t.rows[r], int(t.position(hash))
+	// Counting takes no branch, which would be a guess each time.
+	below := func(entry uint16) uint { return uint(int(entry)-at) >> (bits.UintSize - 1) }
+	part := (*[8]uint16)(row[8*((below(row[7])+below(row[15])+below(row[23]))%4):])
+	entry := part[(below(part[0])+below(part[1])+below(part[2])+below(part[3])+below(part[4])+below(part[5])+below(part[6]))%8]
 	return int(entry & t.ownerMask), int(entry&^t.ownerMask) > at
 }

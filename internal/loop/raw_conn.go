@@ -6,7 +6,7 @@ import (
 	"syscall"
 )
 
-// A RawConn is a connection that no loop serves yet. Only its Handshake could block one.
+// A RawConn is a connection that no loop serves yet. Only its TLS handshakes could block one.
 type RawConn struct {
 	// It has one of these.
 	nc       net.Conn

@@ -19,17 +19,27 @@ type tlsSession struct {
 	transport transport
 }
 
-// Handshake makes a connection a TLS one, in the role of tls.Server or tls.Client. It waits, so it is
-// not for a loop's goroutine. After an error the connection is closed.
-func (r RawConn) Handshake(ctx context.Context, role func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) (RawConn, error) {
+// AcceptTLS shakes hands as a server, in its turn. It waits, so it is not for a loop's goroutine.
+// After an error the connection is closed.
+func (r RawConn) AcceptTLS(ctx context.Context, config *tls.Config) (RawConn, error) {
+	return r.shakeHands(&handshake{ctx: ctx, takesTurns: true}, tls.Server, config)
+}
+
+// OfferTLS is AcceptTLS as a client. Those are few, and must not wait behind a flood of the others.
+func (r RawConn) OfferTLS(ctx context.Context, config *tls.Config) (RawConn, error) {
+	return r.shakeHands(&handshake{ctx: ctx}, tls.Client, config)
+}
+
+func (r RawConn) shakeHands(h *handshake, role func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) (RawConn, error) {
 	nc, err := r.netConn()
 	if err != nil {
 		return RawConn{}, err
 	}
-	s := &tlsSession{transport: transport{handshake: &handshake{ctx: ctx, Conn: nc}}}
+	h.Conn = nc
+	s := &tlsSession{transport: transport{handshake: h}}
 	s.conn = role(&s.transport, config)
-	err = s.conn.HandshakeContext(ctx)
-	if s.transport.handshake.rest(); err != nil {
+	err = s.conn.HandshakeContext(h.ctx)
+	if h.rest(); err != nil {
 		_ = nc.Close()
 		return RawConn{}, err
 	}
@@ -41,8 +51,8 @@ func (r RawConn) Handshake(ctx context.Context, role func(net.Conn, *tls.Config)
 // A peer that is slow to send, or to read, holds no place meanwhile.
 type handshake struct {
 	net.Conn
-	ctx      context.Context
-	hasPlace bool
+	ctx                  context.Context
+	takesTurns, hasPlace bool
 }
 
 func (h *handshake) rest() {
@@ -55,7 +65,7 @@ func (h *handshake) rest() {
 func (h *handshake) Read(b []byte) (int, error) {
 	h.rest()
 	n, err := h.Conn.Read(b)
-	if err != nil {
+	if err != nil || !h.takesTurns {
 		return n, err
 	}
 	select {

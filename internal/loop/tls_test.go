@@ -25,7 +25,7 @@ func attachSecureEcho(t *testing.T, l *Loop, record int) (*echo, *tls.Conn, *tap
 	wire := &tap{ours, ours.Write}
 	client, done := tls.Client(wire, testenv.Trusting()), make(chan error)
 	go func() { done <- client.HandshakeContext(t.Context()) }()
-	secure, err := theirs.Handshake(t.Context(), tls.Server, testenv.ServerTLS(t))
+	secure, err := theirs.AcceptTLS(t.Context(), testenv.ServerTLS(t))
 	testenv.Check(t, errors.Join(err, <-done))
 	return serveEcho(t, l, secure, record), client, wire
 }
@@ -63,7 +63,7 @@ func TestInputThatCameWithTheHandshakeIsServed(t *testing.T) {
 		config, served := testenv.ServerTLS(t), make(chan struct{})
 		go func() {
 			defer close(served)
-			if secure, err := theirs.Handshake(t.Context(), tls.Server, config); err == nil {
+			if secure, err := theirs.AcceptTLS(t.Context(), config); err == nil {
 				serveEcho(t, l, secure, 1)
 			}
 		}()
@@ -159,13 +159,13 @@ func TestHandshakesTakeTurnsAndSilentPeersHoldNone(t *testing.T) {
 	for range 4 * cap(computing) {
 		ours, theirs := connect(t)
 		_, _ = ours.Write([]byte{22, 3, 1})
-		silent.Go(func() { _, _ = theirs.Handshake(ctx, tls.Server, config) })
+		silent.Go(func() { _, _ = theirs.AcceptTLS(ctx, config) })
 	}
 	for range 20 * cap(computing) {
 		ours, theirs := connect(t)
 		speaking.Go(func() { _ = tls.Client(ours, testenv.Trusting()).HandshakeContext(ctx) })
 		speaking.Go(func() {
-			secure, err := theirs.Handshake(ctx, tls.Server, config)
+			secure, err := theirs.AcceptTLS(ctx, config)
 			if secure.Close(); err != nil {
 				t.Error(err)
 			}
@@ -176,4 +176,23 @@ func TestHandshakesTakeTurnsAndSilentPeersHoldNone(t *testing.T) {
 	if silent.Wait(); most > cap(computing) || len(computing) > 0 {
 		t.Errorf("%d computed at once, and %d places are still taken", most, len(computing))
 	}
+}
+
+func TestAHandshakeWithAShardWaitsForNoTurn(t *testing.T) {
+	for range cap(computing) {
+		computing <- struct{}{}
+	}
+	defer func() {
+		for range cap(computing) {
+			<-computing
+		}
+	}()
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	defer cancel()
+	ours, theirs := connect(t)
+	shard, done := tls.Server(ours, testenv.ServerTLS(t)), make(chan error)
+	go func() { done <- shard.HandshakeContext(ctx) }()
+	secure, err := theirs.OfferTLS(ctx, testenv.Trusting())
+	defer secure.Close()
+	testenv.Check(t, errors.Join(err, <-done))
 }

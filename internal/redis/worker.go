@@ -104,6 +104,9 @@ func (f *framer) Next(in []byte) (int, relay.FrameKind, error) {
 		if n == 0 || pubsub.IsMessage(in[:n]) { // confirmations are short
 			return n, relay.Push, err
 		}
+		if pubsub.IsShardUnsubscription(in[:n]) {
+			return n, relay.PushUnlessClaimed, err
+		}
 	}
 	return n, relay.Reply, err
 }

@@ -60,6 +60,7 @@ type Client struct {
 	calls          int
 	blocks         callBlocks
 	lastSent       uint64 // the number of its newest request, among the worker's
+	choseAt        uint64 // that number, when it last chose its links
 	heads          requestHeads
 	flow
 

@@ -14,15 +14,28 @@ const (
 	// A worker remembers so many requests whose replies were large, until none has been for a time.
 	maxLargeRequests = 1024
 	largeMemory      = 10 * time.Minute
+	largeRedialPause = time.Second
 )
 
 // chooseLinks is for a client with nothing in flight, and so much input.
-func (c *Client) chooseLinks(input int) { c.carriesLarge = max(input, c.replySize) >= minLarge }
+func (c *Client) chooseLinks(input int) {
+	c.carriesLarge, c.choseAt = max(input, c.replySize) >= minLarge, c.worker.sent
+}
+
+// hasLargeFor dials the link for large values, and lets no request wait for that or fail by it. A
+// client takes the link only if it was ready when the client chose, so nothing of its own is on the other.
+func (g *shardLinks) hasLargeFor(c *Client) bool {
+	w := g.worker
+	if g.large == nil && g.shared != nil && w.Loop.Now() >= g.largeRetryAt && g.shard.Down() == nil && !w.closed {
+		g.large, g.largeRetryAt = g.dial(), w.Loop.Now()+largeRedialPause
+	}
+	return g.large != nil && g.large.greeting == 0 && g.large.readyAt <= c.choseAt
+}
 
 // recallLarge is for the head of a client's only request, which has not been sent yet.
 func (c *Client) recallLarge(head []byte) {
 	if _, ok := c.worker.largeRequests[string(head)]; ok {
-		c.carriesLarge = true
+		c.chooseLinks(minLarge)
 	}
 }
 

@@ -34,8 +34,9 @@ type Link struct {
 
 	// A request is not written while a step before it is unanswered.
 	delayed   []delayed
-	openSteps int // written and unanswered
-	greeting  int // steps of the handshake still unanswered
+	openSteps int    // written and unanswered
+	greeting  int    // steps of the handshake still unanswered
+	readyAt   uint64 // a number among the worker's requests, from when there was none
 
 	destination
 	lease
@@ -187,6 +188,9 @@ func (l *Link) take(frame []byte, kind FrameKind) {
 			frame, kind = failure.Reply, Reply
 		}
 	}
+	if kind == PushUnlessClaimed {
+		kind = l.judge(frame)
+	}
 	if kind == Push {
 		if l.holder != nil {
 			l.holder.Pushed(l, frame)
@@ -204,6 +208,15 @@ func (l *Link) take(frame []byte, kind FrameKind) {
 	if l.leased {
 		l.returnIfReleased()
 	}
+}
+
+func (l *Link) judge(frame []byte) FrameKind {
+	if l.pending.len() > 0 {
+		if claimant, ok := l.pending.first().to.(Claimant); ok && claimant.Claims(frame) {
+			return Reply
+		}
+	}
+	return Push
 }
 
 // answer ends the oldest request. A blocking command's wait is left out of the shard's latency.
@@ -259,7 +272,7 @@ func (l *Link) Close(err error) {
 		l.written = l.conn.Written()
 		l.conn.Abort()
 		l.counters.Links--
-		if l.greeting > 0 {
+		if l.greeting > 0 && l != l.group.large {
 			l.group.refusal, l.group.retryAt = l.failure, w.Loop.Now()+redialPause
 		}
 	}

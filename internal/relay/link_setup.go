@@ -60,7 +60,15 @@ func (r stepReceiver) Receive(_ *Call, _ int, reply []byte, failure *Failure) {
 		r.link.Close(err)
 	} else if r.delays {
 		r.link.openSteps--
-		r.link.greeting = max(0, r.link.greeting-1)
+		r.link.noteStep()
 		r.link.sendDelayed()
 	}
+}
+
+func (l *Link) noteStep() {
+	if l.greeting == 1 {
+		l.worker.sent++
+		l.readyAt = l.worker.sent
+	}
+	l.greeting = max(0, l.greeting-1)
 }

@@ -91,6 +91,8 @@ const (
 	DemotedReply
 	// A Push answers no request.
 	Push
+	// A PushUnlessClaimed is a reply only if the oldest request's receiver claims it.
+	PushUnlessClaimed
 )
 
 // A Mode is the connection state that clients must agree on to share a link, in
@@ -116,6 +118,12 @@ type Receiver interface {
 	// Receive is given the call and part that were given to Send. If failure is
 	// set, reply is its error reply. The reply is valid until Receive returns.
 	Receive(call *Call, part int, reply []byte, failure *Failure)
+}
+
+// A Claimant is a Receiver whose reply looks like a push.
+type Claimant interface {
+	Receiver
+	Claims(frame []byte) bool
 }
 
 // A Failure is why a request has no reply from its shard.

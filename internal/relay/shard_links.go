@@ -21,6 +21,8 @@ type shardLinks struct {
 	// After a failed handshake, requests fail with refusal until retryAt.
 	refusal *Failure
 	retryAt time.Duration
+	// largeRetryAt is when the link for large values may be dialled again.
+	largeRetryAt time.Duration
 }
 
 type shardAndMode struct {
@@ -38,17 +40,16 @@ func (w *Worker) linksTo(shard *topology.Shard, mode Mode) *shardLinks {
 
 // sharedLink uses an open link whatever the probes say.
 func (g *shardLinks) sharedLink(c *Client) (*Link, *Failure) {
-	link := &g.shared
-	if c.carriesLarge {
-		link = &g.large
+	if c.carriesLarge && g.hasLargeFor(c) {
+		return g.large, nil
 	}
-	if *link == nil {
+	if g.shared == nil {
 		if failure := g.obstacle(); failure != nil {
 			return nil, failure
 		}
-		*link = g.dial()
+		g.shared = g.dial()
 	}
-	return *link, nil
+	return g.shared, nil
 }
 
 // obstacle returns why no link should be dialled now, and counts the request that

@@ -1,6 +1,7 @@
 package resp_test
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -10,14 +11,19 @@ import (
 
 func scanInChunks(input []byte, chunk int) (replies []string, err error) {
 	var scanner resp.Scanner
-	for used, have := 0, 0; have < len(input); {
+	for used, have, needs := 0, 0, 0; have < len(input); {
 		have = min(len(input), have+chunk)
 		for n := -1; n != 0; used += n {
 			if n, err = scanner.Scan(input[used:have]); err != nil {
 				return replies, err
 			}
-			if n > 0 {
-				replies = append(replies, string(input[used:used+n]))
+			switch {
+			case n == 0:
+				needs = scanner.Needs(input[used:have])
+			case n < needs:
+				return replies, fmt.Errorf("a reply of %d bytes was said to need %d", n, needs)
+			default:
+				replies, needs = append(replies, string(input[used:used+n])), 0
 			}
 		}
 	}

@@ -16,7 +16,7 @@ import (
 func parseInChunks(t *testing.T, input []byte, chunk int) (events []string) {
 	var parser resp.Parser
 	var req resp.Request
-	for used, have := 0, 0; have < len(input); {
+	for used, have, needs := 0, 0, 0; have < len(input); {
 		have = min(len(input), have+chunk)
 		for {
 			n, err := parser.Parse(input[used:have], resp.MaxBulk, &req)
@@ -24,9 +24,13 @@ func parseInChunks(t *testing.T, input []byte, chunk int) (events []string) {
 				return append(events, err.Error())
 			}
 			if n == 0 {
+				needs = parser.Needs(input[used:have])
 				break
 			}
-			used += n
+			if n < needs {
+				t.Fatalf("a request of %d bytes was said to need %d", n, needs)
+			}
+			used, needs = used+n, 0
 			if len(req.Args) > 0 && !bytes.Equal(req.Wire, resp.AppendCommand(nil, req.Args...)) {
 				t.Fatalf("%q is not the canonical form of %q", req.Wire, req.Args)
 			}

@@ -99,7 +99,7 @@ func (d *Dialer) Dial(target topology.Target, timeout time.Duration, done func(l
 		if err != nil || target.TLSConfig == nil {
 			done(loop.NewRawConn(nc), err)
 		} else {
-			done(loop.NewRawConn(nc).Handshake(ctx, tls.Client, tlsConfig(target)))
+			done(loop.NewRawConn(nc).OfferTLS(ctx, tlsConfig(target)))
 		}
 	})
 }

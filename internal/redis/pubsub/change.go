@@ -31,6 +31,7 @@ type change struct {
 	kind  Kind
 	adds  bool
 	names []string
+	ends  map[string]bool // the shard channels that it has told the shards to end
 
 	waiting  int
 	answers  []answer       // by the part that a link was given
@@ -82,6 +83,9 @@ func (sub *Subscriber) Subscribe(call *relay.Call, kind Kind, names [][]byte) {
 // Unsubscribe with no names ends all of a kind.
 func (sub *Subscriber) Unsubscribe(call *relay.Call, kind Kind, names [][]byte) {
 	c := sub.newChange(call, kind, names, false)
+	if kind == ShardChannel {
+		c.ends = map[string]bool{}
+	}
 	if len(c.names) == 0 {
 		c.names = slices.Sorted(slices.Values(sub.standing(kind)))
 	}
@@ -129,6 +133,9 @@ func (c *change) sendOn(links []*relay.Link, areAll bool) {
 		wire := shardlink.Ping
 		if c.adds || areAll && len(s.audience.subscriptions) == 1 {
 			wire, s.audience.mayBeAtShards = resp.Command(c.verb(), name), c.adds
+			if c.ends != nil {
+				c.ends[name] = true
+			}
 		}
 		for part := first; part < len(c.answers); part++ {
 			if link := c.answers[part].link; c.sub.feed.belongsAt(link.Shard(), c.kind, name) {
@@ -141,6 +148,15 @@ func (c *change) sendOn(links []*relay.Link, areAll bool) {
 
 func (c *change) isAnsweredOn(link *relay.Link) bool {
 	return slices.ContainsFunc(c.answers, func(a answer) bool { return a.link == link && a.verdict != unanswered })
+}
+
+func (c *change) isAcceptedAt(shard *topology.Shard) bool {
+	return slices.ContainsFunc(c.answers, func(a answer) bool { return a.link.Shard() == shard && a.verdict == accepted })
+}
+
+// Claims implements relay.Claimant.
+func (c *change) Claims(frame []byte) bool {
+	return c.ends[string(nameOf(frame))]
 }
 
 // Receive implements relay.Receiver.

@@ -89,8 +89,24 @@ func (f *feed) leave(s *subscription) {
 	f.size -= len(a.name) + commandOverhead
 	for _, link := range f.links {
 		if a.mayBeAtShards && link != nil && f.belongsAt(link.Shard(), a.kind, a.name) {
-			link.Verify(shardlink.IfRefused(resp.Command(a.kind.prefix()+"unsubscribe", a.name), link.CloseOnRelease))
+			link.Send(resp.Command(a.kind.prefix()+"unsubscribe", a.name), leaving{link, a}, nil, 0)
 		}
+	}
+}
+
+// leaving is the relay.Claimant for an audience that has gone.
+type leaving struct {
+	link *relay.Link
+	*audience
+}
+
+func (l leaving) Claims(frame []byte) bool {
+	return l.kind == ShardChannel && string(nameOf(frame)) == l.name
+}
+
+func (l leaving) Receive(_ *relay.Call, _ int, reply []byte, _ *relay.Failure) {
+	if resp.Value(reply).IsError() {
+		l.link.CloseOnRelease()
 	}
 }
 
@@ -170,7 +186,11 @@ func (f *feed) Pushed(link *relay.Link, message []byte) {
 	if g := f.gaps[link.Shard()]; g != nil && !g.isProved { // its members must not seem to have missed nothing
 		return
 	}
-	kind, _ := messageKind(message)
+	kind, isMessage := messageKind(message)
+	if !isMessage {
+		f.noteUnsubscription(link.Shard(), message)
+		return
+	}
 	a := f.audiences[kind][string(nameOf(message))]
 	if a == nil || f.isEcho(link.Shard(), message) || isOwn(message, kind) {
 		return

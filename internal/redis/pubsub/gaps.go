@@ -123,12 +123,12 @@ func hasRun(stats resp.Value, command string) bool {
 
 // hearsEvents reports whether a subscription may be for keyspace events, which a shard does not count.
 func (sub *Subscriber) hearsEvents() bool {
-	for _, name := range sub.standing(Channel) {
+	for name := range sub.names[Channel] {
 		if strings.HasPrefix(name, eventPrefix) {
 			return true
 		}
 	}
-	for _, pattern := range sub.standing(Pattern) {
+	for pattern := range sub.names[Pattern] {
 		if at := strings.IndexAny(pattern, `*?[\`); strings.HasPrefix(pattern, eventPrefix) || at >= 0 && strings.HasPrefix(eventPrefix, pattern[:at]) {
 			return true
 		}

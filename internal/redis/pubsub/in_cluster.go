@@ -46,6 +46,9 @@ func (f *feed) belongsAt(shard *topology.Shard, kind Kind, name string) bool {
 
 // needs reports whether the subscriber could miss something while its feed has no link to a shard.
 func (sub *Subscriber) needs(shard *topology.Shard) bool {
+	if slices.ContainsFunc(sub.changes, func(c *change) bool { return c.adds && c.isAcceptedAt(shard) }) {
+		return true // it is holding what has come from there since
+	}
 	if shard.Cluster == nil {
 		return !sub.IsEmpty()
 	}
@@ -75,7 +78,7 @@ func (f *feed) followSlots(old *topology.Layout) {
 }
 
 func (sub *Subscriber) followSlots(was, now *topology.SlotMap, lostHome *topology.Shard) {
-	if lostHome != nil && sub.confirmedCount(Channel) > 0 {
+	if lostHome != nil && len(sub.names[Channel])+len(sub.names[Pattern]) > 0 {
 		sub.drop(lostHome, "it is no longer a master")
 	}
 	for _, node := range now.Nodes {
@@ -83,9 +86,26 @@ func (sub *Subscriber) followSlots(was, now *topology.SlotMap, lostHome *topolog
 			sub.drop(node, "it has become a master")
 		}
 	}
-	for _, name := range sub.standing(ShardChannel) {
+	for name := range sub.names[ShardChannel] {
 		if slot := topology.SlotOf([]byte(name)); was.Owner(slot) != now.Owner(slot) {
-			sub.drop(was.Owner(slot), "a shard channel's slot has left it")
+			sub.drop(was.Owner(slot), slotHasLeft)
+		}
+	}
+}
+
+const slotHasLeft = "a shard channel's slot has left it"
+
+// IsShardUnsubscription reports whether a frame says that a subscription to a shard channel has ended. A
+// node says that unasked when the channel's slot leaves it.
+func IsShardUnsubscription(frame resp.Value) bool {
+	return string(frame.At(0).Text()) == "sunsubscribe"
+}
+
+// noteUnsubscription is for one that was not asked for.
+func (f *feed) noteUnsubscription(shard *topology.Shard, frame resp.Value) {
+	if a := f.audiences[ShardChannel][string(nameOf(frame))]; a != nil {
+		for _, s := range a.subscriptions {
+			s.sub.drop(shard, slotHasLeft)
 		}
 	}
 }
