@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -60,7 +61,9 @@ func TestAClientThatReadsLateCostsLittleAndLosesNothing(t *testing.T) {
 	before := s.memory("VmRSS")
 
 	c.Send(slices.Repeat([]string{"GET k"}, 2000)...)
-	testenv.Eventually(t, "its replies have piled up", func() bool { return s.memory("VmRSS") > before+64*mib })
+	// How many pile up depends on how many requests had been read when the first reply came.
+	isBehind := regexp.MustCompile(`omem=\d{7}`)
+	testenv.Eventually(t, "its replies have piled up", func() bool { return isBehind.Match(other.Do("CLIENT", "LIST")) })
 	other.Want("STRLEN k", ":1048576")
 	want, got := resp.AppendBulk(nil, value), make([]byte, mib+len("$1048576\r\n\r\n"))
 	testenv.Check(t, c.SetReadDeadline(time.Now().Add(10*testenv.Patience)))

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"strconv"
 	"sync"
+	"syscall"
 )
 
 // The ports are below those that systems give to outgoing connections.
@@ -39,9 +41,19 @@ func FreeAddr() (string, error) {
 		}
 		addr := loopback(ports.next)
 		ports.next++
-		if l, err := listen.Listen(context.Background(), "tcp", addr); err == nil {
-			return addr, l.Close()
+		if isFree(addr) {
+			return addr, nil
 		}
 	}
 	return "", errors.New("found no free port on 127.0.0.1")
+}
+
+func isFree(addr string) bool {
+	// A child that was forked now would keep the port until it had started. Elsewhere, net takes this lock itself.
+	if runtime.GOOS == "linux" {
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
+	l, err := new(net.ListenConfig).Listen(context.Background(), "tcp", addr)
+	return err == nil && l.Close() == nil
 }

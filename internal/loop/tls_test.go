@@ -193,6 +193,6 @@ func TestAHandshakeWithAShardWaitsForNoTurn(t *testing.T) {
 	shard, done := tls.Server(ours, testenv.ServerTLS(t)), make(chan error)
 	go func() { done <- shard.HandshakeContext(ctx) }()
 	secure, err := theirs.OfferTLS(ctx, testenv.Trusting())
-	defer secure.Close()
 	testenv.Check(t, errors.Join(err, <-done))
+	secure.Close()
 }

@@ -121,7 +121,9 @@ func (r *run) play() {
 		length *= 2 // each plan waits for a lease
 	}
 	for time.Since(r.began) < length {
-		time.Sleep(upTo(random, time.Second))
+		var pause time.Duration
+		r.locked(func() { pause = upTo(random, time.Second) }) // faults that come later draw from it too
+		time.Sleep(pause)
 		r.locked(func() {
 			s := r.shards[string(shardNames[random.IntN(len(shardNames))])]
 			if r.persist(s, random); random.IntN(4) == 0 {
