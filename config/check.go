@@ -86,6 +86,7 @@ func (p Pool) check(found *problems, path string) {
 		found.add(path+".socket_mode", `must be permissions in octal, such as "0660"`)
 	}
 	checkChoice(found, path+".cross_shard", p.CrossShard, Refuse, Emulate)
+	checkChoice(found, path+".scripts", p.Scripts, Unchecked, Checked)
 	checkChoice(found, path+".subscriptions", p.Subscriptions, Private, Shared)
 	if p.Timeout < time.Millisecond {
 		found.add(path+".timeout", "must be at least 1ms")
@@ -126,7 +127,8 @@ func (p Pool) checkMemcached(found *problems, path string) {
 	}{
 		{"users", len(p.Users) > 0}, {"allow", len(p.Allow) > 0}, {"db", p.DB != 0}, {"cross_shard", p.CrossShard != Refuse},
 		{"slowlog", p.Slowlog != defaultSlowlog}, {"sentinel", len(p.Sentinel.Addrs) > 0}, {"address_check", p.AddressCheck != defaultAddressCheck},
-		{"subscriptions", p.Subscriptions != Private}, {"pins", slices.ContainsFunc(p.Pins, func(pin Pin) bool { return pin.DB != nil })},
+		{"subscriptions", p.Subscriptions != Private}, {"scripts", p.Scripts != Unchecked},
+		{"pins", slices.ContainsFunc(p.Pins, func(pin Pin) bool { return pin.DB != nil })},
 	} {
 		if setting.used && setting.key == "pins" {
 			found.add(path+".pins", "a pin's db "+redisOnly)

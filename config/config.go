@@ -46,6 +46,15 @@ const (
 	Shared  Subscriptions = "shared"
 )
 
+// Scripts says whether a script may use keys that it has not declared.
+type Scripts string
+
+// With Checked it may use only those that are sure to be on its shard.
+const (
+	Unchecked Scripts = "unchecked"
+	Checked   Scripts = "checked"
+)
+
 // HotKeys says whether the admin port lists the busiest keys and largest replies. It may be Off.
 type HotKeys string
 
@@ -111,6 +120,7 @@ type Pool struct {
 	// MigrateFrom, if it is not nil, makes keys move from there to their owners here.
 	MigrateFrom *MigrateFrom `yaml:"migrate_from"`
 	CrossShard  CrossShard   `yaml:"cross_shard"`
+	Scripts     Scripts      `yaml:"scripts"`
 	// CoalesceReads lets identical reads that have not been sent yet go as one. The default is true.
 	CoalesceReads *bool         `yaml:"coalesce_reads"`
 	Subscriptions Subscriptions `yaml:"subscriptions"`

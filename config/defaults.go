@@ -31,6 +31,7 @@ func (p Pool) withDefaults() Pool {
 		p.ClusterName = cmp.Or(p.ClusterName, defaultClusterName)
 	}
 	p.CrossShard = cmp.Or(p.CrossShard, Refuse)
+	p.Scripts = cmp.Or(p.Scripts, Unchecked)
 	p.CoalesceReads = new(p.CoalesceReads == nil || *p.CoalesceReads)
 	p.Subscriptions = cmp.Or(p.Subscriptions, Private)
 	p.HotKeys = cmp.Or(p.HotKeys, Show)

@@ -13,7 +13,8 @@ import (
 type Pin struct {
 	DB     *int   `yaml:"db"`
 	Prefix string `yaml:"prefix"`
-	Shard  string `yaml:"shard"`
+	// Shard may be empty. The pin is then where the ring puts its prefix or database.
+	Shard string `yaml:"shard"`
 }
 
 func checkPins(found *problems, path string, pins []Pin, shards []Shard) {
@@ -29,7 +30,7 @@ func checkPins(found *problems, path string, pins []Pin, shards []Shard) {
 			found.add(at, "needs a db or a prefix")
 		case pin.DB != nil && *pin.DB < 0:
 			found.add(at+".db", "must be at least 0")
-		case !slices.Contains(names, pin.Shard) && names != nil:
+		case pin.Shard != "" && !slices.Contains(names, pin.Shard) && names != nil:
 			found.add(at+".shard", "no shard is named %q; %s", pin.Shard, suggest(pin.Shard, names))
 		case clash >= 0:
 			found.add(at, "these keys are already pinned at %s; remove one pin", found.place(fmt.Sprintf("%s[%d]", path, clash)))

@@ -18,6 +18,7 @@ import (
 
 func demoCommand() *cobra.Command {
 	var listen, admin, protocol string
+	var across crossShardFlags
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Serve on three throwaway local shards",
@@ -29,6 +30,7 @@ func demoCommand() *cobra.Command {
 				return err
 			}
 			pool := config.Pool{Listen: listen, Protocol: config.Protocol(protocol)}
+			across.applyTo(&pool)
 			for _, name := range []string{"a", "b", "c"} {
 				addr, stop, err := start()
 				if err != nil {
@@ -49,6 +51,7 @@ func demoCommand() *cobra.Command {
 	cmd.Flags().StringVar(&listen, "listen", defaultListen, "the `address` for clients")
 	cmd.Flags().StringVar(&admin, "admin", config.DefaultAdmin, "the `address` for the status page, metrics and health checks, or off")
 	cmd.Flags().StringVar(&protocol, "protocol", string(config.Redis), "redis or memcached")
+	across.addTo(cmd)
 	return cmd
 }
 

@@ -38,6 +38,7 @@ type serveFlags struct {
 	shards, cluster                              []string
 	listen, admin, protocol, logLevel, logFormat string
 	watch, open                                  bool
+	across                                       crossShardFlags
 }
 
 func serveCommand() *cobra.Command {
@@ -68,6 +69,7 @@ func serveCommand() *cobra.Command {
 	cmd.Flags().StringSliceVar(&f.cluster, "cluster", nil, "serve the Redis Cluster that has nodes at these `addresses`, with no file")
 	cmd.Flags().StringVar(&f.listen, "listen", defaultListen, "with --shards or --cluster, the `address` for clients")
 	cmd.Flags().StringVar(&f.protocol, "protocol", "redis", "with --shards, redis or memcached")
+	f.across.addTo(cmd)
 	cmd.Flags().StringVar(&f.admin, "admin", "", "the `address` for the status page, metrics and health checks, or off (default "+config.DefaultAdmin+")")
 	cmd.Flags().StringVar(&f.logLevel, "log-level", "info", "debug, info, warn or error")
 	cmd.Flags().StringVar(&f.logFormat, "log-format", "text", "text or json")
@@ -94,6 +96,8 @@ func (f *serveFlags) configure(cmd *cobra.Command) (*config.Config, error) {
 		return nil, errors.New("give either --config or --" + servers + ", not both")
 	case given("listen") || given("protocol") || given("open"):
 		return nil, errors.New("--listen, --protocol and --open go with --shards; with --config, set them in the file")
+	case len(f.across.pins) > 0 || given("cross-shard") || f.across.crossShard != string(config.Refuse): // variables too, since pins place keys
+		return nil, errors.New("--pin and --cross-shard go with --shards; with --config, set pins and cross_shard in the file")
 	}
 	cfg, err := f.config.load()
 	if err != nil {
@@ -108,6 +112,7 @@ func (f *serveFlags) configure(cmd *cobra.Command) (*config.Config, error) {
 
 func (f *serveFlags) flagConfig() (*config.Config, error) {
 	pool := config.Pool{Listen: f.listen, Protocol: config.Protocol(f.protocol), Open: f.open}
+	f.across.applyTo(&pool)
 	for _, addr := range f.shards {
 		pool.Shards = append(pool.Shards, config.Shard{Addr: strings.TrimSpace(addr)})
 	}
@@ -121,7 +126,8 @@ func (f *serveFlags) flagConfig() (*config.Config, error) {
 func resolveFlags(cfg *config.Config) (*config.Config, error) {
 	cfg, err := cfg.Resolve()
 	if err != nil {
-		asFlags := strings.NewReplacer("pools."+flagPool+".", "--", "admin.listen", "--admin", "].addr", "]", "add users, or say open: true", "use a file with users, or give --open")
+		asFlags := strings.NewReplacer("pools."+flagPool+".pins", "--pin", "pools."+flagPool+".cross_shard", "--cross-shard", "pools."+flagPool+".", "--",
+			"admin.listen", "--admin", "].addr", "]", "add users, or say open: true", "use a file with users, or give --open")
 		return nil, errors.New(asFlags.Replace(err.Error()))
 	}
 	return cfg, nil

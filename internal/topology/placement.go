@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strconv"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -30,6 +31,8 @@ type pin struct {
 	db     int
 	prefix []byte // empty for a whole database
 	shard  int
+	// home is the same for pins that name one shard, and differs for all others. It is never 0.
+	home int
 }
 
 // newPlacement needs the pool's shards sorted by name, and shards in the same order.
@@ -49,19 +52,37 @@ func newPlacement(pool config.Pool, shards []*Shard) (*placement, error) {
 	if p.cluster() != nil {
 		p.fingerprint = fmt.Sprintf("%016x", xxhash.Sum64String("slots "+pool.ClusterName))
 	}
-	for _, cfg := range pool.Pins {
-		next := pin{db: anyDB, prefix: []byte(cfg.Prefix)}
-		if cfg.DB != nil {
-			next.db = *cfg.DB
-		}
-		next.shard = slices.Index(p.names, cfg.Shard)
-		p.pins = append(p.pins, next)
+	if p.pins, err = placePins(pool, p.names); err != nil {
+		return nil, err
 	}
-	slices.SortFunc(p.pins, pin.rank)
 	for _, pin := range p.pins {
 		p.fingerprint = fmt.Sprintf("%016x", xxhash.Sum64(fmt.Appendf(nil, "%s %d %x %d", p.fingerprint, pin.db, pin.prefix, pin.shard)))
 	}
 	return p, nil
+}
+
+// placePins returns them by precedence. Where one with no shard lives is a stored format.
+func placePins(pool config.Pool, names []string) (pins []pin, err error) {
+	var untagged *ring.Ring
+	if slices.ContainsFunc(pool.Pins, func(p config.Pin) bool { return p.Shard == "" }) {
+		pool.Ring.HashTag = config.Off
+		if untagged, err = newRing(pool); err != nil {
+			return nil, err
+		}
+	}
+	for i, cfg := range pool.Pins {
+		next := pin{db: anyDB, prefix: []byte(cfg.Prefix), shard: slices.Index(names, cfg.Shard)}
+		if cfg.DB != nil {
+			next.db = *cfg.DB
+		}
+		if next.home = 1 + next.shard; cfg.Shard == "" {
+			next.home = -1 - i
+			next.shard = untagged.Locate([]byte(cmp.Or(cfg.Prefix, "db:"+strconv.Itoa(next.db))))
+		}
+		pins = append(pins, next)
+	}
+	slices.SortFunc(pins, pin.rank)
+	return pins, nil
 }
 
 // cluster returns the one that has all the keys, or nil.
@@ -98,16 +119,26 @@ func (p *pin) covers(db int) bool { return p.db == anyDB || p.db == db }
 
 func (p *placement) locate(db int, key []byte) int {
 	if p.pins != nil {
-		// The hash tag is tried too, so that a key and another that has it as a tag stay together.
-		for _, text := range [...][]byte{key, p.ring.Tag(key)} {
-			for i := range p.pins {
-				if pin := &p.pins[i]; pin.covers(db) && bytes.HasPrefix(text, pin.prefix) {
-					return pin.shard
-				}
-			}
+		if pin := p.pinOf(db, key); pin != nil {
+			return pin.shard
 		}
 	}
 	return p.ring.Locate(key)
+}
+
+// pinOf tries the hash tag too, so that a key and another that has it as a tag stay together.
+func (p *placement) pinOf(db int, key []byte) *pin {
+	if p.pins == nil {
+		return nil
+	}
+	for _, text := range [...][]byte{key, p.ring.Tag(key)} {
+		for i := range p.pins {
+			if pin := &p.pins[i]; pin.covers(db) && bytes.HasPrefix(text, pin.prefix) {
+				return pin
+			}
+		}
+	}
+	return nil
 }
 
 func (p *placement) owner(db int, key []byte) *Shard { return p.shards[p.locate(db, key)] }
