@@ -171,11 +171,12 @@ func TestHarmfulCommandsAreRefusedAndTheClientStays(t *testing.T) {
 	f := start(t)
 	c := f.dial()
 	for _, command := range []string{
-		"SHUTDOWN", "DEBUG SLEEP 1", "MONITOR", "SYNC", "PSYNC ? -1", "REPLICAOF NO ONE", "CONFIG SET maxmemory 1", "SAVE",
+		"SHUTDOWN", "DEBUG SLEEP 1", "SYNC", "PSYNC ? -1", "REPLICAOF NO ONE", "CONFIG SET maxmemory 1", "SAVE",
 		"CLIENT PAUSE 1000", "SCRIPT DEBUG YES", "ACL SETUSER x", "MODULE LOAD x", "MIGRATE 127.0.0.1 1 k 0 1", "SWAPDB 0 1",
 	} {
 		contains(t, c.Do(strings.Fields(command)...).String(), "is not available through ringproxy: ")
 	}
+	contains(t, c.Do("REPLCONF", "rdb-only", "1").String(), "ask each shard itself, as with redis-cli -h SHARD --rdb")
 	c.Want("PING", "+PONG")
 	equal(t, "requests to shards", f.metric("shard_requests_total"), 0)
 }

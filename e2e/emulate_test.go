@@ -23,7 +23,7 @@ func TestAnEmulatedTransactionIsAtomicOnEachShard(t *testing.T) {
 		EXEC → *6 +OK :1 +PONG :2 *2 $1 3 $1 2 :3
 		MULTI → +OK
 		DEL @a → +QUEUED
-		RENAME @b @c → +QUEUED
+		RENAME @b @c → -CROSSSHARD ...
 		EXEC → -CROSSSHARD ...`)
 	f.direct(1).Want("CONFIG SET maxmemory 1", "+OK")
 	const both = "MULTI → +OK\nINCR @a → +QUEUED\nINCR @b → +QUEUED\nEXEC → "
@@ -36,7 +36,7 @@ func TestAnEmulatedTransactionIsAtomicOnEachShard(t *testing.T) {
 func TestAtomicCommandsStayRefusedUnderEmulation(t *testing.T) {
 	c := start(t, emulate).dial()
 	for _, command := range []string{
-		"MSETNX @a 1 @b 1", "SMOVE @a @b m", "LMOVE @a @b LEFT LEFT", "RPOPLPUSH @a @b", "EVAL return(1) 2 @a @b", "FCALL f 2 @a @b",
+		"EVAL return(1) 2 @a @b", "FCALL f 2 @a @b",
 		"XREADGROUP GROUP g c STREAMS @a @b > >", "SORT @a BY {@a}* STORE @b", "SUNION @a" + strings.Repeat(" @b", 4096),
 	} {
 		c.Want(abc(command), "-CROSSSHARD ...")

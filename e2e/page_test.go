@@ -124,3 +124,21 @@ func TestThePagePicksTroubleOutOfAHundredShards(t *testing.T) {
 	})
 	equal(t, "the console", b.complaints(), "")
 }
+
+func TestThePageShowsAdviceAndRefusals(t *testing.T) {
+	b, f := startBrowser(t), start(t)
+	b.resize(1280, 1100)
+	b.open("http://" + f.proxy.AdminAddr().String() + "/")
+	b.await("#health", "healthy")
+	equal(t, "hidden at first", b.eval("[document.querySelector('#advice').hidden, document.querySelector('#refusals').hidden]"), "true,true")
+	c := f.dial()
+	c.Do("EVAL", "return 1", "2", "<b>:{hello}", "<b>:{foo}"+markupKey)
+	play(c, "RENAME hello foo; SAVE")
+	b.await("#advice table", `script <b>:* '<b>:{hello}'`, `pin {prefix: "<b>:"}`, "cross_shard: emulate")
+	b.await("#advice pre", `- {prefix: "<b>:"}`)
+	b.await("#advice ul", "would still spread")
+	b.await("#refusals", "RENAME keys on several shards 1", "SAVE not available here 1")
+	b.shoot("advice")
+	equal(t, "images", b.eval("document.images.length"), "1")
+	equal(t, "the console", b.complaints(), "")
+}

@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
 func TestAPinnedDatabaseIsOneRedis(t *testing.T) {
@@ -62,5 +65,29 @@ func TestAllowedCommandsGoToEveryShard(t *testing.T) {
 		SAVE → -ERR 'save' is not available ...`)
 	if strings.Contains(string(c.Do("CONFIG", "GET", "*")), "s3cr3t") {
 		t.Error("CONFIG GET shows a password")
+	}
+}
+
+func TestAPinWithNoShardMovesWholeWithAResharding(t *testing.T) {
+	const pins = "pins: [{prefix: 'a:'}, {prefix: 'b:'}, {prefix: 'c:'}, {prefix: 'd:'}, {db: 1}, {db: 2}, {db: 3}]"
+	shards := startShards(t, 3)
+	f := startOn(t, shards[:1], pins)
+	c := f.dial()
+	each := func(command, want string) {
+		for db := range 4 {
+			for _, prefix := range []string{"a:", "b:", "c:", "d:"} {
+				dialogue(t, c, fmt.Sprintf("SELECT %d → +OK\n%s → %s", db, strings.ReplaceAll(command, "#", prefix), want))
+			}
+		}
+	}
+	each("MSETNX #1 x #2 x #3 x", ":1")
+	f.reload(addrsOf(shards), pins, migrateFrom(addrsOf(shards[:1])))
+	const script = "EVAL return(redis.call('exists','#2','#3')) 1 #1"
+	each(script, ":2")
+	f.awaitLog("every key has moved")
+	f.reload(addrsOf(shards), pins)
+	each(script, ":2")
+	for _, shard := range shards[1:] {
+		contains(t, testenv.Dial(t, shard.Addr).Do("INFO", "keyspace").String(), "keys=")
 	}
 }

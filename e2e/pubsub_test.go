@@ -86,12 +86,12 @@ func TestAChannelKeepsItsOrderAndEndsAtTheUnsubscription(t *testing.T) {
 // Celery subscribes to a job's result and queues the job without waiting for a confirmation.
 func TestASubscriptionDoesNotWaitForAnEarlierChangeAtASlowShard(t *testing.T) {
 	f := start(t, "timeout: 1m")
-	sub, pub, direct := f.dial(), f.dial(), f.direct(1)
+	sub, direct := f.dial(), f.direct(1)
 	dialogue(t, sub, "SUBSCRIBE old → *3 ...")
 	resume := f.pause(0)
 	dialogue(t, sub, "UNSUBSCRIBE old\nSUBSCRIBE other\nSUBSCRIBE @b")
 	awaitReply(t, direct, "PUBSUB NUMSUB "+keyB, abc("*2 $3 @b :1"))
-	dialogue(t, pub, "PUBLISH @b result → :1")
+	dialogue(t, direct, "PUBLISH @b result → :1")
 	dialogue(t, sub, "UNSUBSCRIBE @b\nPING")
 	awaitReply(t, direct, "PUBSUB NUMSUB "+keyB, abc("*2 $3 @b :0"))
 	resume()
@@ -220,4 +220,34 @@ func TestASubscriberThatDoesNotReadIsDropped(t *testing.T) {
 	message := strings.Repeat("m", 1<<20)
 	testenv.Eventually(t, "nobody is subscribed", func() bool { return pub.Do("PUBLISH", "c", message).String() == "0" })
 	contains(t, f.logs.String(), "client dropped", "reason=client_messages")
+}
+
+func TestMessagesKeepTheirOrderAcrossChannelsAndFollowEarlierWrites(t *testing.T) {
+	f := start(t, "timeout: 1m")
+	sub, pub := f.dial(), f.dial()
+	sub.Want("PSUBSCRIBE *", "*3 ...")
+	inOrder := func() {
+		for i := range 200 {
+			pub.Send("PUBLISH room" + strconv.Itoa(i%8) + " " + strconv.Itoa(i))
+		}
+		for i := range 200 {
+			pub.Expect(":1")
+			equal(t, "message", sub.Reply().At(3).String(), strconv.Itoa(i))
+		}
+	}
+	inOrder()
+
+	resume := f.pause(2)
+	dialogue(t, pub, "SET @c result\nPUBLISH done late")
+	dialogue(t, f.dial(), "PUBLISH other early → :1")
+	equal(t, "the first message", sub.Reply().At(3).String(), "early")
+	resume()
+	pub.Expect("+OK", ":1")
+
+	f.shards[0].Kill()
+	awaitReply(t, pub, "GET "+keyA, "-SHARDDOWN")
+	sub = f.dial()
+	sub.Want("SUBSCRIBE room7", "*3 ...")
+	pub.Want("PUBLISH room7 next", ":...")
+	equal(t, "with the first shard down", sub.Reply().At(2).String(), "next")
 }

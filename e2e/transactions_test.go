@@ -31,8 +31,8 @@ func TestAPlainTransactionNeedsNoLease(t *testing.T) {
 func TestARefusedTransactionDoesNothing(t *testing.T) {
 	f := start(t)
 	c := f.dial()
-	for _, spoiler := range []string{"SET @b 1", "MSET {@a}x 1 @b 1", "RENAME @a @b", "DBSIZE", "BLPOP @a @b 0"} {
-		dialogue(t, c, "MULTI → +OK\nSET @a 1 → +QUEUED\n"+spoiler+" → +QUEUED\nCLIENT SETNAME no → +QUEUED\nEXEC → -CROSSSHARD ...")
+	for _, spoiler := range []string{"SET @b 1", "MSET {@a}x 1 @b 1", "RENAME @a @b", "DBSIZE", "BLPOP @a @b 0", "FLUSHALL", "SORT @a BY w_*"} {
+		dialogue(t, c, "MULTI → +OK\nSET @a 1 → +QUEUED\n"+spoiler+" → -CROSSSHARD ...\nCLIENT SETNAME no → +QUEUED\nGET @c → +QUEUED\nEXEC → -CROSSSHARD ...")
 	}
 	for _, spoiler := range []string{"NOPE", "GET", "MONITOR", "SUBSCRIBE c", "HELLO 3"} {
 		dialogue(t, c, "MULTI → +OK\nSET @a 1 → +QUEUED\n"+spoiler+" → -ERR ...\nEXEC → -EXECABORT Transaction discarded because of previous errors.")
@@ -85,7 +85,7 @@ func TestATransactionNeverRunsUnwatched(t *testing.T) {
 	const fails = "\nMULTI → +OK\nINCR @b → +QUEUED\nEXEC → *-1"
 	dialogue(t, c, "WATCH @a @b → -CROSSSHARD ..."+fails)
 	dialogue(t, c, "WATCH @b → +OK\nWATCH @a → -CROSSSHARD ..."+fails)
-	dialogue(t, c, "WATCH @a → +OK\nMULTI → +OK\nINCR @b → +QUEUED\nEXEC → -CROSSSHARD ...\nWATCH @b → +OK")
+	dialogue(t, c, "WATCH @a → +OK\nMULTI → +OK\nINCR @b → -CROSSSHARD ...\nEXEC → -CROSSSHARD ...\nWATCH @b → +OK")
 	f.direct(1).Want("CLIENT KILL TYPE normal", ":...")
 	f.awaitMetric(0, "shard_leases")
 	dialogue(t, c, "GET @b → $-1"+fails+"\nGET @b → $-1")

@@ -26,7 +26,7 @@ func (p *Proxy) newAdminPort(cfg *config.Config) (*adminPort, error) {
 		return nil, err
 	}
 	profiling := func() bool { return p.setup.Load().config.Admin.Profiling }
-	source := admin.Source{Snapshot: p.snapshot, Ready: p.ready, Profiling: profiling, Layout: p.layoutOf, HotKeys: p.hotKeysOf}
+	source := admin.Source{Snapshot: p.snapshot, Ready: p.ready, Profiling: profiling, Layout: p.layoutOf, HotKeys: p.hotKeysOf, Advice: p.adviceFor}
 	return &adminPort{proxy: p, listener: listener, server: admin.NewServer(source, p.log)}, nil
 }
 

@@ -6,8 +6,10 @@ import (
 	"strings"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics/export"
+	"github.com/ringproxy/ringproxy/internal/redis"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -57,6 +59,15 @@ func (p *Proxy) layoutOf(name string) *topology.Layout {
 func (p *Proxy) hotKeysOf(name string) *hotkeys.Summary {
 	if pool := p.poolNamed(name); pool != nil {
 		return pool.relay.HotKeys(pool.plan.Base().Config.HotKeys == config.Hide)
+	}
+	return nil
+}
+
+func (p *Proxy) adviceFor(name string) *advice.Report {
+	if pool := p.poolNamed(name); pool != nil {
+		if service, ok := pool.service.(*redis.Service); ok {
+			return service.Advise(pool.routed.Load())
+		}
 	}
 	return nil
 }

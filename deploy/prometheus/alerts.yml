@@ -67,3 +67,29 @@ groups:
         expr: sum by (job, pool, reason) (increase(ringproxy_clients_dropped_total{reason!~"http|tls_handshake|login_timeout"}[10m])) > 0
         labels: {severity: warning}
         annotations: {summary: "Clients are being dropped for {{ $labels.reason }}."}
+
+      # Libraries often swallow these errors, so one is enough.
+      - alert: RingproxyCrossShard
+        expr: sum by (job, pool) (increase(ringproxy_errors_total{reason="cross_shard"}[10m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Requests get CROSSSHARD; ringproxy advise says what to set."}
+
+      - alert: RingproxyCommandsRefused
+        expr: sum by (job, pool) (increase(ringproxy_errors_total{reason="refused"}[10m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Clients send commands that the proxy refuses; the log names them."}
+
+      - alert: RingproxyUnknownCommands
+        expr: sum by (job, pool) (increase(ringproxy_errors_total{reason="unknown_command"}[10m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Clients send commands that the shards do not have; the log names them."}
+
+      - alert: RingproxyProtocolErrors
+        expr: sum by (job, pool) (increase(ringproxy_errors_total{reason="protocol_error"}[10m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Clients break the protocol; the log has their addresses."}
+
+      - alert: RingproxyRequestsDenied
+        expr: sum by (job, pool) (increase(ringproxy_errors_total{reason="denied"}[10m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Requests are denied for want of a login or a permission; the log has the clients."}

@@ -27,6 +27,12 @@ tests:
       - {series: 'ringproxy_reload_refused{instance="1"}', values: 0x5 1x20}
       - {series: 'ringproxy_clients_dropped_total{pool="bad",reason="memory"}', values: 0x5 1+1x20}
       - {series: 'ringproxy_clients_dropped_total{pool="good",reason="http"}', values: 0+1x25}
+      - {series: 'ringproxy_errors_total{pool="bad",reason="cross_shard"}', values: 0x20 1x5}
+      - {series: 'ringproxy_errors_total{pool="bad",reason="refused"}', values: 0x20 1x5}
+      - {series: 'ringproxy_errors_total{pool="bad",reason="unknown_command"}', values: 0x20 1x5}
+      - {series: 'ringproxy_errors_total{pool="bad",reason="protocol_error"}', values: 0x20 1x5}
+      - {series: 'ringproxy_errors_total{pool="bad",reason="denied"}', values: 0x20 1x5}
+      - {series: 'ringproxy_errors_total{pool="good",reason="cross_shard"}', values: 7x25}
     promql_expr_test:
       - {expr: ALERTS, eval_time: 5m, exp_samples: []}
       - expr: count by (alertname, pool) (ALERTS{alertstate="firing"})
@@ -41,6 +47,11 @@ tests:
           - {value: 1, labels: '{alertname="RingproxyUnsure",pool="bad"}'}
           - {value: 1, labels: '{alertname="RingproxyMigrationPaused",pool="bad"}'}
           - {value: 1, labels: '{alertname="RingproxyDroppingClients",pool="bad"}'}
+          - {value: 1, labels: '{alertname="RingproxyCrossShard",pool="bad"}'}
+          - {value: 1, labels: '{alertname="RingproxyCommandsRefused",pool="bad"}'}
+          - {value: 1, labels: '{alertname="RingproxyUnknownCommands",pool="bad"}'}
+          - {value: 1, labels: '{alertname="RingproxyProtocolErrors",pool="bad"}'}
+          - {value: 1, labels: '{alertname="RingproxyRequestsDenied",pool="bad"}'}
     alert_rule_test:
       - alertname: RingproxyShardDown
         eval_time: 7m

@@ -19,6 +19,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
 	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -37,6 +38,7 @@ type Source struct {
 	// These return nil if there is no such pool. The empty name stands for the only one.
 	Layout  func(pool string) *topology.Layout
 	HotKeys func(pool string) *hotkeys.Summary
+	Advice  func(pool string) *advice.Report
 }
 
 // A Server is the admin port.

@@ -1,10 +1,14 @@
 package admin
 
 import (
+	"maps"
 	"math"
+	"slices"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/hotkeys"
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/metrics/export"
 	"github.com/ringproxy/ringproxy/internal/version"
 )
@@ -39,10 +43,21 @@ type PoolStatus struct {
 	HotKeys        []hotkeys.Hot     `json:"hot_keys"`
 	LargestReplies []hotkeys.Large   `json:"largest_replies"`
 	Migration      *export.Migration `json:"migration,omitempty"`
+	// Refusals are sorted by reason and command.
+	Refusals []Refusal `json:"refusals"`
+	// Advice is nil for memcached.
+	Advice *advice.Report `json:"advice,omitempty"`
 	// Conflicts counts the copies of keys that migrations have set aside.
 	Conflicts int64 `json:"conflicts"`
 	// Problem is with its fleet, or with a migration that was dropped.
 	Problem string `json:"problem,omitempty"`
+}
+
+// A Refusal counts the requests of one command that the proxy has turned away for one reason.
+type Refusal struct {
+	Reason  string `json:"reason"`
+	Command string `json:"command"`
+	Count   uint64 `json:"count"`
 }
 
 // ShardStatus is one shard's.
@@ -76,10 +91,23 @@ func (s *Server) status() Status {
 		if layout, hot := s.source.Layout(r.Name), s.source.HotKeys(r.Name); layout != nil && hot != nil {
 			pool := poolStatus(r, s.history.of(r.Name))
 			pool.KeyNames, pool.HotKeys, pool.LargestReplies = layout.Config.HotKeys, hot.Hot(), hot.Large()
+			pool.Refusals, pool.Advice = refusalsOf(r.Counters), s.source.Advice(r.Name)
 			status.Pools = append(status.Pools, pool)
 		}
 	}
 	return status
+}
+
+func refusalsOf(counters *metrics.Pool) []Refusal {
+	refusals := []Refusal{}
+	for _, reason := range metrics.Refusals {
+		for _, name := range slices.Sorted(maps.Keys(counters.Commands)) {
+			if n := counters.Commands[name].Errors[reason]; n > 0 {
+				refusals = append(refusals, Refusal{reason.String(), name, n})
+			}
+		}
+	}
+	return refusals
 }
 
 func poolStatus(r export.Report, past trail) PoolStatus {

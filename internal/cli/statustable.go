@@ -26,6 +26,13 @@ func statusTable(status admin.Status) string {
 	}
 	for _, p := range status.Pools {
 		parts = append(parts, describePool(p), shardTable(p.Shards))
+		if len(p.Refusals) > 0 {
+			text := "  REFUSED\tREASON\tCOMMAND\n"
+			for _, r := range p.Refusals {
+				text += fmt.Sprintf("  %d\t%s\t%s\n", r.Count, r.Reason, r.Command)
+			}
+			parts = append(parts, text)
+		}
 		if len(p.HotKeys) > 0 {
 			text := "  REQUESTS/S\tSHARD\tDB\tHOT KEY\n"
 			for _, k := range p.HotKeys {

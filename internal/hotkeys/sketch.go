@@ -77,6 +77,9 @@ func (s *Sketch) Due() bool {
 	return s.skip < 0
 }
 
+// Gap is how many requests the one that is due stands for.
+func (s *Sketch) Gap() int { return max(s.gap, 1) }
+
 // Sample counts the n keys of a request that was due. Of very many it looks at a few.
 func (s *Sketch) Sample(now time.Duration, n int, key func(i int) Key) {
 	s.age(now)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/abilities"
 	"github.com/ringproxy/ringproxy/internal/mcwire"
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -102,6 +103,9 @@ var oneLine = strings.NewReplacer("\r", " ", "\n", " ")
 func (w *worker) AppendError(dst []byte, text string) []byte {
 	return append(dst, serverError+oneLine.Replace(text)+"\r\n"...)
 }
+
+// Explain gives no text, since a reply may be binary.
+func (w *worker) Explain(metrics.Reason, []byte, bool) (code, text string) { return "", "" }
 
 type framer struct{ scanner mcwire.Scanner }
 

@@ -6,6 +6,8 @@
 package metrics
 
 import (
+	"slices"
+
 	"github.com/ringproxy/ringproxy/internal/loop"
 )
 
@@ -32,6 +34,12 @@ var reasonNames = [numReasons]string{
 }
 
 func (r Reason) String() string { return reasonNames[r] }
+
+// Refusals are the reasons that call for a change to a client or to the pool.
+var Refusals = []Reason{CrossShard, Refused, UnknownCommand, ProtocolError, Denied}
+
+// IsRefusal reports whether it is one of those.
+func (r Reason) IsRefusal() bool { return slices.Contains(Refusals, r) }
 
 // A Drop says why the proxy closed or refused a client.
 type Drop uint8
@@ -93,6 +101,7 @@ type Shard struct {
 type Pool struct {
 	Commands     map[string]*Series
 	Shards       map[string]*Shard
+	ErrorCodes   map[string]uint64 // of the errors that the proxy has made itself
 	Hits, Misses uint64
 	Coalesced    uint64 // reads that shared another's request
 	Traffic      loop.Traffic
@@ -108,7 +117,7 @@ type Pool struct {
 
 // NewPool returns counters that are all zero.
 func NewPool() *Pool {
-	return &Pool{Commands: map[string]*Series{Unknown: {Name: Unknown}}, Shards: map[string]*Shard{}}
+	return &Pool{Commands: map[string]*Series{Unknown: {Name: Unknown}}, Shards: map[string]*Shard{}, ErrorCodes: map[string]uint64{}}
 }
 
 // Command returns the named command's counters. The name becomes a label, so it
@@ -151,6 +160,9 @@ func (p *Pool) Add(other *Pool) {
 		sum.Links += s.Links
 		sum.Leases += s.Leases
 		sum.Dials += s.Dials
+	}
+	for code, n := range other.ErrorCodes {
+		p.ErrorCodes[code] += n
 	}
 	p.Hits += other.Hits
 	p.Misses += other.Misses

@@ -121,9 +121,10 @@ func (s *session) describe() []byte {
 }
 
 func (s *session) flags() (letters string) {
-	for i, set := range []bool{!s.subs.IsEmpty(), s.tx != nil, s.wait.IsBlocked(), s.sender.Tracker() != nil, s.sender.NoTouch()} {
+	t := s.sender.Tracker()
+	for i, set := range []bool{s.isMonitor, !s.subs.IsEmpty(), s.tx != nil, s.wait.IsBlocked(), t != nil, t.HasLostTarget(), s.sender.NoTouch()} {
 		if set {
-			letters += "PxbtT"[i : i+1]
+			letters += "OPxbtRT"[i : i+1]
 		}
 	}
 	return cmp.Or(letters, "N")

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/redis/blocking"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/emulate"
@@ -27,12 +28,19 @@ func (r *request) owner() (dest sender.Dest, ok bool) {
 		return sender.AtShard(shard), true
 	}
 	place := r.locateKey(keys, 0)
-	if !r.patternsStayOn(place, keys.Patterns) {
+	if !r.patternsAreConfined(keys, r.sender.DB()) {
+		r.failAcross(errLoosePattern)
 		return dest, false
 	}
+	for _, prefix := range keys.Patterns {
+		if r.sender.Locate(prefix) != place {
+			r.failAcross("")
+			return dest, false
+		}
+	}
 	for i := 1; i < len(keys.At); i++ {
-		if other := r.locateKey(keys, i); other != place {
-			r.spans(keys, place, other)
+		if r.locateKey(keys, i) != place {
+			r.runAcross(keys, place)
 			return dest, false
 		}
 	}
@@ -51,48 +59,89 @@ func (s *session) dbOfKey(keys command.Keys, i, db int) int {
 	return s.dbNamed(keys.LastDB, db)
 }
 
-// patternsStayOn answers the request if SORT's patterns can name keys on another shard.
-func (r *request) patternsStayOn(place topology.Place, prefixes [][]byte) bool {
-	for _, prefix := range prefixes {
-		if !r.client.Layout.Confines(r.sender.DB(), prefix) {
-			shardlink.FailCrossShard(r.call, "a BY or GET pattern with no hash tag before its * can name keys on any shard")
-			return false
-		}
-		if other := r.sender.Locate(prefix); other != place {
-			shardlink.FailCrossShard(r.call, "keys live on "+r.sender.NameBoth(place, other))
+const errLoosePattern = "a BY or GET pattern with no hash tag before its * can name keys on any shard"
+
+// patternsAreConfined reports whether each of SORT's patterns names keys of only one shard.
+func (s *session) patternsAreConfined(keys command.Keys, db int) bool {
+	for _, prefix := range keys.Patterns {
+		if !s.client.Layout.Confines(db, prefix) {
 			return false
 		}
 	}
 	return true
 }
 
-// spans deals with a request that has keys in two places, at least.
-func (r *request) spans(keys command.Keys, place, other topology.Place) {
+// canRunAcross reports whether emulation could run the request. All its ways but XREAD's take several
+// round trips, which a transaction cannot.
+func (r *request) canRunAcross(keys command.Keys, isInTransaction bool) bool {
 	how := r.cmd.Across
-	permitted := r.sender.Emulates() || how == command.WaitToPop
-	// All the ways but XREAD's take several round trips, which a transaction cannot.
-	possible := how != command.NotAcross && keys.Patterns == nil && (!r.sender.IsPlanning() || how == command.ReadEachStream)
-	switch {
-	case !permitted || !possible:
-		shardlink.FailCrossShard(r.call, "keys live on "+r.sender.NameBoth(place, other))
+	return how != command.NotAcross && keys.Patterns == nil && (!isInTransaction || how == command.ReadEachStream) &&
+		(!how.Borrows() || len(r.args) <= emulate.MaxArgs)
+}
+
+// runAcross deals with a request that has keys in two places, at least.
+func (r *request) runAcross(keys command.Keys, first topology.Place) {
+	switch how := r.cmd.Across; {
+	case !r.sender.Emulates() && how != command.WaitToPop || !r.canRunAcross(keys, r.sender.IsPlanning()):
+		r.failAcross("")
 	case how == command.WaitToPop:
 		blocking.PopAcross(r.blocking(), keys.At, r.w.notifiers)
 	case how == command.ReadEachStream:
 		blocking.ReadAcross(r.blocking(), keys.At, r.w.notifiers)
 	case how == command.PopInOrder:
 		emulate.PopInOrder(&r.sender, r.call, command.NewPop(r.keep(), keys.At))
+	case how == command.MoveElement:
+		r.moveElement(keys)
+	case how == command.MoveMember:
+		emulate.MoveMember(&r.sender, r.call, r.keep())
+	case how == command.SetIfAllNew:
+		r.setIfAllNew()
 	case how == command.Rename:
-		emulate.Rename(&r.sender, r.call, r.keep(), r.locateAll(keys))
+		emulate.Rename(&r.sender, r.call, r.toBorrow(keys))
 	case how == command.RunAtLastKey:
-		emulate.RunAt(r.locateKey(keys, len(keys.At)-1), &r.sender, r.call, r.keep(), r.locateAll(keys))
+		emulate.RunAt(r.locateKey(keys, len(keys.At)-1), &r.sender, r.call, r.toBorrow(keys))
 	default:
-		emulate.RunAt(place, &r.sender, r.call, r.keep(), r.locateAll(keys))
+		emulate.RunAt(first, &r.sender, r.call, r.toBorrow(keys))
 	}
 }
 
-func (r *request) locateAll(keys command.Keys) (located []emulate.Key) {
+func (r *request) toBorrow(keys command.Keys) emulate.Request {
+	request := emulate.Request{Request: r.keep(), Span: new(advice.Span)}
+	r.addKeys(request.Span, keys, r.sender.DB())
 	for i, at := range keys.At {
-		located = append(located, emulate.Key{At: at, Place: r.locateKey(keys, i)})
+		request.Keys = append(request.Keys, emulate.Key{At: at, Place: r.locateKey(keys, i)})
 	}
-	return located
+	return request
+}
+
+func (r *request) moveElement(keys command.Keys) {
+	move, ok := emulate.NewListMove(&r.sender, r.keep())
+	switch {
+	case !ok:
+		r.reject(errSyntax)
+	case r.cmd.Route == command.Blocking:
+		blocking.MoveAcross(r.blocking(), keys.At, r.w.notifiers, move.Run)
+	default:
+		r.call.Exclusive()
+		move.Run(r.call)
+	}
+}
+
+func (r *request) setIfAllNew() {
+	if len(r.args)%2 == 0 {
+		r.rejectArity()
+	} else {
+		emulate.SetIfAllNew(&r.sender, r.call, r.keep())
+	}
+}
+
+// failAcross answers with CROSSSHARD. With no problem given, it says where the keys are.
+func (r *request) failAcross(problem string) {
+	if r.span != nil && r.sender.IsPlanning() {
+		shardlink.FailCrossShard(r.call, problem, &r.span.Span)
+		return
+	}
+	var span advice.Span
+	r.addUse(&span, r.sender.DB(), false)
+	shardlink.FailCrossShard(r.call, problem, &span)
 }

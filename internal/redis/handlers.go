@@ -37,6 +37,7 @@ func init() {
 		"acl|whoami": (*request).whoami,
 		"hello":      (*request).hello,
 		"select":     (*request).selectDB,
+		"monitor":    (*request).monitor,
 		"cluster":    (*request).rejectCluster,
 
 		"client|id":       (*request).clientID,

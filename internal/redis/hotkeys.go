@@ -7,8 +7,14 @@ import (
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
-// observe is for the slow log and the hot keys.
+// observe is for monitors, the advice, the slow log and the hot keys.
 func (r *request) observe() {
+	if r.w.monitors != nil {
+		r.showMonitors()
+	}
+	if r.cmd.IsAdvised && r.tx == nil {
+		r.countUse()
+	}
 	if r.cmd.Redacted != nil {
 		r.call.KeepHead(r.cmd.Redacted)
 		return
@@ -16,6 +22,9 @@ func (r *request) observe() {
 	r.call.KeepHead(r.wire)
 	if w := r.w; w.Hot != nil && len(r.cmd.Keys) > 0 && w.Hot.Due() {
 		w.keys, _ = r.cmd.AppendKeys(relay.Recycle(w.keys), r.args)
+		if len(w.keys) > 0 {
+			w.tally.Sample(r.client.Layout, r.sender.DB(), r.args[w.keys[0]], w.Hot.Gap())
+		}
 		r.client.Sample(r.sender.DB(), len(w.keys), func(i int) []byte { return r.args[w.keys[i]] })
 	}
 }

@@ -63,6 +63,7 @@ func (r *request) login(name, password []byte) bool {
 	case found >= 0:
 		r.user, r.readOnly = users[found].Name, users[found].ReadOnly
 		r.trust(true)
+		r.setMonitor(r.isMonitor && !r.readOnly)
 	default:
 		// The name is left out: it is sometimes a password in the wrong place.
 		r.w.Log.Warn("login refused", "client", r.client.Addr)
@@ -107,6 +108,7 @@ func (s *session) reviewUser() {
 	default:
 		if s.users()[i].ReadOnly && !s.readOnly {
 			s.tx.Doom()
+			s.setMonitor(false)
 		}
 		if s.readOnly = s.users()[i].ReadOnly; s.readOnly && s.wait != nil && !s.wait.Command().ForReadOnlyUsers {
 			s.wait.Interrupt(blocking.AsError)

@@ -9,8 +9,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// publish uses one shard for a channel, which keeps its messages in order. Every
-// subscriber is at that shard, so its count is the whole count.
+// publish uses one shard for a message. Every subscriber is at that shard, so its count is the whole count.
 func (r *request) publish() {
 	if r.cmd.Name == "publish" || r.client.Layout.Slots() == nil { // to a Cluster, a shard channel is a key
 		r.sender.MarkKeyless()
@@ -18,12 +17,22 @@ func (r *request) publish() {
 	r.sendTo(r.destAt(r.placeOfMessage(r.cmd, r.args[1]), 1))
 }
 
-// placeOfMessage gives all of a Cluster's PUBLISH commands to one node, since they reach every node anyway.
+// placeOfMessage gives every PUBLISH to one shard, which keeps messages in order across channels.
 func (s *session) placeOfMessage(cmd *command.Command, channel []byte) topology.Place {
-	if layout := s.client.Layout; layout.Slots() != nil && cmd.Name == "publish" {
+	switch layout := s.client.Layout; {
+	case cmd.Name != "publish":
+		return s.sender.Locate(channel)
+	case layout.Slots() != nil:
 		return layout.PlaceNumbered(pubsub.MessageSlot)
+	default:
+		return topology.Place{Shard: layout.AnyUp()}
 	}
-	return s.sender.Locate(channel)
+}
+
+// followsWrites reports whether a message could overtake, at its own shard, the writes that it is about.
+// Only the first of a run of messages has to wait for them.
+func (s *session) followsWrites(cmd *command.Command) bool {
+	return cmd.Name == "publish" && s.last != cmd && s.tx == nil && len(s.client.Layout.Shards) > 1
 }
 
 // rejoinPoll is how often a message that is held back looks whether it can go.

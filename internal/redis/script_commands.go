@@ -1,6 +1,10 @@
 package redis
 
 import (
+	"strings"
+
+	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
@@ -15,7 +19,7 @@ func (r *request) fcall() { r.runScript(nil, nil, r.w) }
 func (r *request) evalSHA() {
 	if sc := r.w.service.scripts.Find(r.args[1]); sc != nil {
 		r.runScript(sc, sc, sc)
-	} else if r.hasNoShard() {
+	} else if r.hasNoShard() || r.checksScripts() {
 		// The client then sends the text, which can be checked.
 		r.reject("NOSCRIPT No matching script. Please use EVAL.")
 	} else {
@@ -33,17 +37,40 @@ func (r *request) hasNoShard() bool {
 // runScript forwards a script. It is given its source if that is known, and again
 // if the shard needs to have it loaded.
 func (r *request) runScript(source, load *scripts.Script, to relay.Receiver) {
+	r.countScript(source)
 	if r.hasNoShard() && source != nil && source.TouchesKeys() {
-		shardlink.FailCrossShard(r.call, "a script that declares no keys would see only one shard's; pass its keys as KEYS")
+		var span advice.Span
+		span.AddDatabase(r.client.Layout, r.sender.DB())
+		span.NeedOneShard()
+		shardlink.FailCrossShard(r.call, "a script that declares no keys would see only one shard's, unless they are passed as KEYS", &span)
 		return
 	}
-	switch dest, ok := r.owner(); {
-	case !ok:
-	case r.canUseReplica(dest.Shard):
-		r.sender.Read(r.cmd, dest, r.wire, load, to, r.call, partPlain)
-	default:
-		r.sender.SendScript(dest, r.wire, load, to, r.call, partPlain)
+	dest, ok := r.owner()
+	if !ok {
+		return
 	}
+	wire := r.wire
+	if source != nil && r.checksScripts() {
+		wire, load, to = r.checked(source, load != nil)
+	}
+	if r.canUseReplica(dest.Shard) {
+		r.sender.Read(r.cmd, dest, wire, load, to, r.call, partPlain)
+	} else {
+		r.sender.SendScript(dest, wire, load, to, r.call, partPlain)
+	}
+}
+
+// warnOfUndeclared does so once for a script.
+func (r *request) warnOfUndeclared(sc *scripts.Script, span *advice.Span) {
+	if r.checksScripts() || !sc.IsFirstWarning() {
+		return
+	}
+	remedy := "run ringproxy advise"
+	if r.client.Layout.Config.HotKeys == config.Show {
+		remedy = span.Remedies()
+	}
+	r.w.Log.Warn("a script appears to use keys that it does not declare, and sees only its own shard's",
+		"script", sc.Digest(), "client", r.client.Addr, "remedy", remedy, "hint", "scripts: checked makes such a script fail")
 }
 
 func (r *request) scriptLoad() {
@@ -52,6 +79,7 @@ func (r *request) scriptLoad() {
 }
 
 func (r *request) scriptExists() {
+	asked := r.args[:2:2]
 	for _, hash := range r.args[2:] {
 		sc := r.w.service.scripts.Find(hash)
 		for shard := 0; sc != nil && shard < len(r.client.Layout.Shards); shard++ {
@@ -59,7 +87,12 @@ func (r *request) scriptExists() {
 				sc.LoadOn(link)
 			}
 		}
+		if sc == nil && r.checksScripts() { // EVALSHA would not run it
+			hash = []byte(strings.Repeat("0", 40))
+		}
+		asked = append(asked, hash)
 	}
+	r.wire = resp.AppendCommand(nil, asked...)
 	r.askLiving(command.LowestOfEach)
 }
 

@@ -20,6 +20,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/redis/serverinfo"
+	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
@@ -38,11 +39,13 @@ type Options struct {
 
 // A Service is the Redis side of one pool.
 type Service struct {
-	options Options
-	started time.Time
-	scripts scripts.Store
-	cursors longCursors
-	server  atomic.Pointer[server]
+	options  Options
+	started  time.Time
+	scripts  scripts.Store
+	cursors  longCursors
+	server   atomic.Pointer[server]
+	workers  []*worker                      // all made before the pool serves
+	monitors atomic.Pointer[[]*relay.Inbox] // changed under mu
 
 	mu     sync.Mutex
 	shards map[string]abilities.Shard

@@ -36,10 +36,13 @@ type session struct {
 	// Each of these is nil unless the client is using the feature.
 	awaitsNodes *time.Time // since when the next request has
 	tx          *transaction.Transaction
+	span        *txSpan
+	inbox       *relay.Inbox
 	wait        *blocking.Wait
 	subs        *pubsub.Subscriber
 
-	leaving, hungUp bool
+	isMonitor                 bool
+	leaving, hungUp, isClosed bool
 }
 
 // Serve implements relay.Session.
@@ -111,6 +114,8 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 	case s.onlySubscribes() && !cmd.WhileSubscribed:
 		r.turnAway(metrics.BadRequest, "Can't execute '"+cmd.Name+
 			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
+	case s.isMonitor && touchesData(cmd):
+		r.turnAway(metrics.BadRequest, "Replica can't interact with the keyspace")
 	case s.tx != nil && cmd.InTx != command.NotQueued:
 		r.observe()
 		r.queue()
@@ -144,6 +149,8 @@ func (s *session) mustSettle(cmd *command.Command, args [][]byte) bool {
 		return true
 	case cmd.Settles == command.IfAcrossShards:
 		return s.sender.Emulates() && len(args) == 3 && s.sender.Locate(args[1]) != s.sender.Locate(args[2])
+	case cmd.Settles == command.AfterRejoining:
+		return s.followsWrites(cmd)
 	case cmd.Settles == command.IfBlocking:
 		return hasBlockOption(args)
 	case cmd.Settles == command.IfSelecting:
@@ -167,9 +174,10 @@ func (s *session) Leave(hungUp bool) {
 
 // Close implements relay.Session.
 func (s *session) Close() {
-	s.leaving = true
+	s.leaving, s.isClosed = true, true
 	s.trust(true) // which stops the login timer
 	s.dropState()
+	s.inbox.Close()
 	if s.wait != nil {
 		s.wait.Abandon()
 	}
@@ -177,7 +185,7 @@ func (s *session) Close() {
 
 // IsPlain implements relay.Session.
 func (s *session) IsPlain() bool {
-	return s.sender.IsPlain() && s.subs == nil && s.loginTimer == nil
+	return s.sender.IsPlain() && s.subs == nil && s.inbox == nil && s.loginTimer == nil
 }
 
 // Moved implements relay.Session.
@@ -189,6 +197,7 @@ func (s *session) Moved(to relay.Protocol) {
 
 func (s *session) dropState() {
 	s.endTransaction()
+	s.setMonitor(false)
 	s.subs.End()
 	s.sender.StopTracking()
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
+	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/redis/transaction"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -24,6 +25,7 @@ func (r *request) multi() {
 		return
 	}
 	r.tx = new(transaction.Transaction)
+	r.openSpan().db = r.sender.DB()
 	r.ok()
 }
 
@@ -42,7 +44,15 @@ func (r *request) discard() {
 
 func (s *session) endTransaction() {
 	s.takeTransaction()
-	s.sender.Unwatch()
+	s.unwatchAll()
+}
+
+// unwatchAll also ends the span, unless a transaction is still adding to it.
+func (s *session) unwatchAll() {
+	if s.sender.Unwatch(); s.span != nil && s.tx == nil {
+		s.w.tally.Count(useTransaction, &s.span.Span)
+		s.span = nil
+	}
 }
 
 func (s *session) takeTransaction() *transaction.Transaction {
@@ -55,12 +65,15 @@ func (s *session) takeTransaction() *transaction.Transaction {
 func (r *request) queue() {
 	switch _, isWhole := r.scriptShard(); {
 	case r.cmd.Route == command.Refused && (!isWhole || r.cmd.Handler != command.ForwardIfWhole):
+		r.countUse()
 		r.refuse()
 	case r.cmd.InTx == command.NotInMulti:
 		r.turnAway(metrics.Refused, "Command not allowed inside a transaction")
 	case r.cmd.Name == "select" && !r.w.server.knowsDatabases:
 		// If it failed at the shard, the commands after it would run in the wrong database.
 		r.refuseBecause("inside a transaction it needs to know how many databases every shard has")
+	case r.isFirstToCross():
+		shardlink.FailCrossShard(r.call, r.span.problem, &r.span.Span)
 	default:
 		r.tx.Add(r.client, r.cmd, r.wire, len(r.args))
 		r.call.Finish(replyQueued)
@@ -73,8 +86,17 @@ func (r *request) exec() {
 		r.reject("ERR EXEC without MULTI")
 		return
 	}
-	tx.Exec(&r.sender, r.session, r.call)
-	r.sender.Unwatch()
+	if tx.HasCrossed() {
+		r.FailAcross(r.call)
+	} else {
+		tx.Exec(&r.sender, r.session, r.call)
+	}
+	r.unwatchAll()
+}
+
+// FailAcross implements transaction.Session.
+func (s *session) FailAcross(call *relay.Call) {
+	shardlink.FailCrossShard(call, s.span.problem, &s.span.Span)
 }
 
 // Run implements transaction.Session. The command may be from an earlier table.
@@ -108,12 +130,19 @@ func (r *request) watch() {
 		}
 		call.End(o)
 	})
-	if dest, ok := r.owner(); ok {
+	r.openSpan().NeedOneShard()
+	r.addUse(&r.span.Span, s.sender.DB(), false)
+	watchedAt, watching := s.sender.Watched()
+	switch dest, ok := r.owner(); {
+	case !ok:
+	case watching != nil && watchedAt.Number() != dest.Number():
+		s.FailAcross(r.call)
+	default:
 		s.sender.Watch(dest.Place, r.args[1:], r.wire, r.call)
 	}
 }
 
 func (r *request) unwatch() {
-	r.sender.Unwatch()
+	r.unwatchAll()
 	r.ok()
 }

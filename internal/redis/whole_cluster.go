@@ -73,10 +73,10 @@ func (r *request) askTwice(shards sender.Shards, merge command.Merge) {
 	r.ask(shards, merge)
 }
 
-// keys leaves out the proxy's own, which in a Cluster have no database to themselves.
+// keys leaves out the proxy's own, which in a Cluster have no database to themselves. Nor has a move's lock.
 func (r *request) keys() {
 	merge := command.Concatenate
-	if r.client.Layout.SlotMaps() != nil {
+	if r.client.Layout.SlotMaps() != nil || r.sender.Emulates() {
 		merge = func(dst []byte, replies *command.Replies) ([]byte, int) {
 			for i, part := range replies.Parts {
 				replies.Parts[i] = withoutOwnKeys(part)

@@ -3,6 +3,7 @@ package redis
 import (
 	"bytes"
 
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/blocking"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
@@ -19,8 +20,10 @@ type worker struct {
 	*relay.Worker
 	service *Service
 
-	server *server
-	series []*metrics.Series // by command
+	server   *server
+	series   []*metrics.Series // by command
+	monitors *[]*relay.Inbox   // nil if there is none
+	tally    advice.Tally
 
 	// Scratch space, valid while one request is dispatched or one reply is built.
 	parsed  resp.Request
@@ -36,7 +39,8 @@ type worker struct {
 
 // NewProtocol returns the service's protocol for one worker.
 func (s *Service) NewProtocol(w *relay.Worker) relay.Protocol {
-	return &worker{Worker: w, service: s, notifiers: blocking.NewNotifiers(w)}
+	s.workers = append(s.workers, &worker{Worker: w, service: s, notifiers: blocking.NewNotifiers(w)})
+	return s.workers[len(s.workers)-1]
 }
 
 func (w *worker) NewSession(c *relay.Client) relay.Session {
@@ -66,8 +70,9 @@ func (w *worker) NewFramer(mode relay.Mode) relay.Framer {
 	return &framer{subscriber: mode == shardlink.SubscriberMode}
 }
 
-// refresh takes up what the probes have learnt.
+// refresh takes up what the probes have learnt, and who is monitoring.
 func (w *worker) refresh() {
+	w.monitors = w.service.monitors.Load()
 	if latest := w.service.server.Load(); latest != w.server {
 		w.server, w.series = latest, make([]*metrics.Series, len(latest.handlers))
 	}

@@ -99,7 +99,9 @@ func (call *Call) Fail(reason metrics.Reason, reply []byte) {
 		call.done(Outcome{Reply: reply, Failed: true, Reason: reason})
 		return
 	}
-	call.series.Errors[reason]++
+	if call.series.Errors[reason]++; reason != metrics.ShardError {
+		call.noteError(reason, reply)
+	}
 	if c := call.client; call.Quiet && c.MindsQuietFailures && reason <= metrics.ShardLost && c.phase < quitting {
 		c.countDrop(metrics.QuietFailure)
 		c.phase = quitting

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -28,7 +29,8 @@ func (lineProtocol) NewFramer(Mode) Framer        { return new(lineFramer) }
 func (lineProtocol) Ping() []byte                 { return []byte("ping\n") }
 func (lineProtocol) Reset()                       {}
 
-func (lineProtocol) AppendError(dst []byte, text string) []byte { return append(dst, text+"\n"...) }
+func (lineProtocol) Explain(metrics.Reason, []byte, bool) (code, text string) { return "", "" }
+func (lineProtocol) AppendError(dst []byte, text string) []byte               { return append(dst, text+"\n"...) }
 
 func lineStep(text string) []Step {
 	return []Step{{Request: []byte(text + "\n"), Check: func(reply []byte) error {

@@ -24,20 +24,21 @@ type faulty struct {
 	scanner resp.Scanner
 }
 
-func (*faulty) NewSession(c *relay.Client) relay.Session { return &faulty{client: c} }
-func (*faulty) NewFramer(relay.Mode) relay.Framer        { return &faulty{} }
-func (*faulty) Switch(_, _ relay.Mode) []relay.Step      { return nil }
-func (*faulty) Ping() []byte                             { return []byte("PING\n") }
-func (*faulty) AppendError(b []byte, s string) []byte    { return resp.AppendError(b, s) }
-func (*faulty) Adopted(_ *topology.Layout, done func())  { done() }
-func (*faulty) Skip() int                                { return 0 }
-func (*faulty) KeyOf([]byte) (int, []byte)               { return 0, nil }
-func (*faulty) IsPlain() bool                            { return false }
-func (*faulty) Moved(relay.Protocol)                     {}
-func (*faulty) Reset()                                   {}
-func (*faulty) Leave(bool)                               {}
-func (*faulty) Outdated()                                {}
-func (*faulty) Close()                                   {}
+func (*faulty) NewSession(c *relay.Client) relay.Session           { return &faulty{client: c} }
+func (*faulty) NewFramer(relay.Mode) relay.Framer                  { return &faulty{} }
+func (*faulty) Switch(_, _ relay.Mode) []relay.Step                { return nil }
+func (*faulty) Ping() []byte                                       { return []byte("PING\n") }
+func (*faulty) AppendError(b []byte, s string) []byte              { return resp.AppendError(b, s) }
+func (*faulty) Adopted(_ *topology.Layout, done func())            { done() }
+func (*faulty) Skip() int                                          { return 0 }
+func (*faulty) Explain(metrics.Reason, []byte, bool) (_, _ string) { return "", "" }
+func (*faulty) KeyOf([]byte) (int, []byte)                         { return 0, nil }
+func (*faulty) IsPlain() bool                                      { return false }
+func (*faulty) Moved(relay.Protocol)                               {}
+func (*faulty) Reset()                                             {}
+func (*faulty) Leave(bool)                                         {}
+func (*faulty) Outdated()                                          {}
+func (*faulty) Close()                                             {}
 
 func (f *faulty) Handshake(*relay.Link, topology.Target, relay.Mode) []relay.Step {
 	return []relay.Step{{Request: f.Ping(), Check: func([]byte) error { return nil }}}

@@ -38,6 +38,8 @@ type Protocol interface {
 	Reset()
 	// AppendError appends an error reply with the given text.
 	AppendError(dst []byte, text string) []byte
+	// Explain returns the first word of an error of the proxy's own, and what of it the log may have.
+	Explain(reason metrics.Reason, reply []byte, showsKeys bool) (code, text string)
 }
 
 // A Session is a protocol's state for one client.

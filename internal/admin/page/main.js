@@ -1,7 +1,7 @@
 import {drawCharts} from './charts.js';
 import {$, count, duration, html, percent, show} from './dom.js';
 import {condition, drawRing} from './ring.js';
-import {hotTable, largeTable, shardTable} from './tables.js';
+import {hotTable, largeTable, refusalTable, shardTable, useTable} from './tables.js';
 
 const refreshMs = 2000;
 
@@ -40,6 +40,15 @@ function showMigration(m) {
   show($('#migration ul'), ...[...stuck, ...(m.warnings ?? []).map(w => `Warning: ${w}.`)].map(text => html('li', {}, text)));
 }
 
+function showAdvice(advice) {
+  $('#advice').hidden = !advice?.uses.length;
+  if (!advice) return;
+  show($('#advice table'), ...useTable(advice.uses));
+  show($('#advice pre'), html('code', {}, advice.yaml));
+  $('#advice pre').hidden = !advice.yaml;
+  show($('#advice ul'), ...advice.notes.map(text => html('li', {}, text)));
+}
+
 function showHealth(pool) {
   const down = pool?.shards.filter(s => !s.up) ?? [];
   const problems = down.slice(0, 3).map(s => `Shard ${s.name} is down${s.problem ? `: ${s.problem}` : ''}.`);
@@ -73,6 +82,9 @@ function render() {
   show($('#charts'), ...drawCharts(pool.history));
   show($('#ring'), ...drawRing(shards, found));
   show($('#shards'), ...shardTable(shards, found));
+  showAdvice(pool.advice);
+  $('#refusals').hidden = !pool.refusals.length;
+  show($('#refusals table'), ...refusalTable(pool.refusals));
   show($('#hot'), ...hotTable(pool));
   show($('#large'), ...largeTable(pool));
 }

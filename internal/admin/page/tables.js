@@ -41,3 +41,20 @@ export function largeTable({largest_replies: replies, key_names: setting}) {
   const rows = replies.map(r => html('tr', {}, key(r), cell('dim', r.command.toUpperCase()), cell('', r.shard), metered(bytes(r.bytes), r.bytes / replies[0].bytes)));
   return table(['Key', 'Command', 'Shard', 'Size'], 3, rows, setting === 'off' ? off : 'No reply has reached 1 KiB.');
 }
+
+export function useTable(uses) {
+  const rows = uses.map(u => html('tr', {},
+    cell('', u.what), key({db: u.db, key: u.prefix ? `${u.prefix}*` : '*'}), html('td', {class: 'key dim', title: u.keys ?? ''}, u.keys ?? ''),
+    cell(u.met ? 'good' : 'warn', u.remedy ? `${u.remedy}${u.met ? ' (set)' : ''}` : 'no setting helps'), cell('number', count(u.count))));
+  return table(['What', 'Keys', 'For example', 'Needs', 'Count'], 4, rows, '');
+}
+
+const reasons = {
+  cross_shard: 'keys on several shards', refused: 'not available here', unknown_command: 'unknown command',
+  protocol_error: 'broken protocol', denied: 'not logged in, or not permitted',
+};
+
+export function refusalTable(refusals) {
+  const rows = refusals.map(r => html('tr', {}, cell('', r.command.toUpperCase()), cell('warn', reasons[r.reason] ?? r.reason), cell('number', count(r.count))));
+  return table(['Command', 'Reason', 'Count'], 2, rows, '');
+}

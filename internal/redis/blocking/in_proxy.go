@@ -58,6 +58,19 @@ func PopAcross(r Request, keys []int, notifiers *Notifiers) {
 	})
 }
 
+// MoveAcross waits for an element in a move's source. The move gives a null if it finds none.
+func MoveAcross(r Request, keys []int, notifiers *Notifiers, move func(*relay.Call)) {
+	timeout, ok := r.Timeout()
+	if !ok { // for Redis's own error, on a key that never exists
+		r.Call.Exclusive()
+		place := r.Sender.Locate(r.Args[keys[0]])
+		none := []byte(topology.BorrowedPrefix + place.Tag() + "none")
+		tryOnce(r.Sender, sender.At(place), resp.AppendCommand(nil, slices.Concat(r.Args[:1], [][]byte{none, none}, r.Args[3:])...), r.Call)
+		return
+	}
+	start(r, keys).poll(notifiers, command.List, [][]byte{r.Args[keys[0]]}, timeout, func(call *relay.Call, _ int) { move(call) })
+}
+
 // tryOnce runs a blocking command in a transaction, which keeps it from waiting. It takes a shared
 // link, since EXEC on the client's own would end its WATCH.
 //

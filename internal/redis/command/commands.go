@@ -15,20 +15,21 @@ var (
 	renames      = emulated(Rename).settling(IfAcrossShards)
 	popsInOrder  = emulated(PopInOrder)
 	blocks       = Rule{Route: Blocking, Handler: Block, Settles: Always, Note: "Its keys must share a shard."}
+	waitsToMove  = Rule{Route: Blocking, Handler: Block, Across: MoveElement, Settles: Always, Note: "Keys on two shards need `cross_shard: emulate`."}
 	runsScript   = Rule{Route: Scripting, Handler: "eval", HasUndeclaredKeys: true, Note: "By its declared keys. The proxy remembers the script."}
 	runsByHash   = Rule{Route: Scripting, Handler: "evalsha", HasUndeclaredKeys: true, Note: "By its declared keys. A remembered script is first loaded where it is missing."}
 	runsFunction = Rule{Route: Scripting, Handler: "fcall", HasUndeclaredKeys: true, Note: "By its declared keys."}
-	onAllEngines = Rule{Route: Scripting, Handler: AskAll, Merge: Same, NeedsEveryNode: true, Note: "On every shard; OK only if all agree."}
+	onAllEngines = Rule{Route: Scripting, Handler: AskAll, Merge: Same, NeedsEveryNode: true, Covers: EveryServer, Note: "On every shard; OK only if all agree."}
 	killsScript  = Rule{Route: Scripting, Handler: "script|kill", InTx: AfterExec, Note: "On every shard, over links that the script is not holding up."}
-	published    = Rule{Route: Messaging, Handler: "publish", Settles: AfterRejoining, Note: "To the shard that would own a key of the channel's name."}
 	channelNames = Rule{Route: Messaging, Handler: AskLiving, Merge: Union, InTx: AfterExec, Note: "The union over the shards."}
 	channelCount = Rule{Route: Messaging, Handler: AskLiving, Merge: Highest, InTx: AfterExec, Note: "The highest count among the shards."}
 	subscribes   = Rule{Route: Messaging, Settles: UnlessPipelined, WhileSubscribed: true, InTx: NotInMulti, Note: "At every shard, with one confirmation for each name."}
 
-	tracks = Rule{Route: Local, Settles: Always, StaysOnWorker: true, InTx: NotInMulti, Note: "Turned on at every shard. RESP3 only, without REDIRECT."}
+	tracks = Rule{Route: Local, Settles: Always, StaysOnWorker: true, InTx: NotInMulti, Note: "Turned on at every shard. The target of REDIRECT must be a client of the same proxy."}
 
 	administrative = refuse("it is about one server; run it on the shard itself, or list it under allow")
 	linkState      = Rule{Route: Refused, Handler: Refuse, neverAllowed: true, Note: "it would change a link that other clients share"}
+	replication    = Rule{Route: Refused, Handler: Refuse, neverAllowed: true, Note: "no one server has all the keys; ask each shard itself, as with redis-cli -h SHARD --rdb"}
 	noKeys         = refuse("it names no key to choose a shard by")
 	hiddenKeys     = Rule{Route: Refused, Handler: ForwardIfWhole, HasUndeclaredKeys: true, Note: "the shards do not say where all its keys are"}
 )
@@ -58,23 +59,25 @@ var rules = map[string]Rule{
 	"copy":              atLastKey.withKeys(copyKeys, ""),
 	"rename":            renames, "renamenx": renames,
 	"lmpop": popsInOrder, "zmpop": popsInOrder,
+	"lmove": emulated(MoveElement), "rpoplpush": emulated(MoveElement), "smove": emulated(MoveMember), "msetnx": emulated(SetIfAllNew),
 
 	"blpop": blockingPop(List), "brpop": blockingPop(List), "blmpop": blockingPop(List),
 	"bzpopmin": blockingPop(SortedSet), "bzpopmax": blockingPop(SortedSet), "bzmpop": blockingPop(SortedSet),
+	"blmove": waitsToMove, "brpoplpush": waitsToMove,
 	"xread": {
 		Route: Blocking, Handler: "xread", findKeys: streamKeys, Across: ReadEachStream, Settles: IfBlocking,
 		Note: "With or without BLOCK. Keys on several shards need `cross_shard: emulate`.",
 	},
 	"xreadgroup": {Route: Blocking, Handler: "xread", findKeys: streamKeys, Settles: IfBlocking, Note: blocks.Note},
-	"wait":       {Route: Blocking, Settles: Always, Note: "On every shard of the database; the lowest count."},
-	"waitaof":    {Route: Blocking, Handler: "wait", Settles: Always, Note: "On every shard of the database; the lowest counts."},
+	"wait":       {Route: Blocking, Settles: Always, Covers: EveryKey, Note: "On every shard of the database; the lowest count."},
+	"waitaof":    {Route: Blocking, Handler: "wait", Settles: Always, Covers: EveryKey, Note: "On every shard of the database; the lowest counts."},
 
 	"scan":       everyShard("One shard after another, with a stateless cursor below 2^53. It fails on reaching a shard that is down."),
-	"keys":       everyShard("The shards' keys, one shard after another.").exhaustive(),
-	"dbsize":     everyShard("The sum.").merging(AskDatabase, Sum),
-	"randomkey":  everyShard("Shards are weighted by their number of keys."),
-	"flushdb":    everyShard("OK only if every shard says so.").exhaustive(),
-	"flushall":   everyShard("OK only if every shard says so.").exhaustive(),
+	"keys":       everyShard("The shards' keys, one shard after another.").exhaustive().covering(EveryKey),
+	"dbsize":     everyShard("The sum.").merging(AskDatabase, Sum).covering(EveryKey),
+	"randomkey":  everyShard("Shards are weighted by their number of keys.").covering(EveryKey),
+	"flushdb":    everyShard("OK only if every shard says so.").exhaustive().covering(EveryKey),
+	"flushall":   everyShard("OK only if every shard says so.").exhaustive().covering(EveryServer),
 	"lastsave":   everyShard("The earliest.").merging(AskAll, Lowest).in(AfterExec),
 	"info":       everyShard("Sums for data and memory; the proxy's own clients and commands. Shards that are down or refuse `INFO` are left out, and counted under `# Ringproxy`. A client that asks only for `memory`, `persistence` or `keyspace` gets the refusal.").in(AfterExec),
 	"config|get": everyShard("Only settings known to hold no secret, from the shards that answer. `maxmemory` is the sum, and is left out unless all answer.").in(AfterExec),
@@ -91,14 +94,15 @@ var rules = map[string]Rule{
 	"script|kill": killsScript, "function|kill": killsScript,
 	"script|load":    {Route: Scripting, InTx: AfterExec, Note: "On every shard that is up. The proxy remembers the script for the others."},
 	"script|exists":  {Route: Scripting, InTx: AfterExec, Note: "1 if every shard that is up has it, once remembered scripts are loaded."},
-	"script|flush":   {Route: Scripting, NeedsEveryNode: true, Note: "On every shard. The proxy forgets its scripts too."},
+	"script|flush":   {Route: Scripting, NeedsEveryNode: true, Covers: EveryServer, Note: "On every shard. The proxy forgets its scripts too."},
 	"function|stats": {Route: Scripting, InTx: AfterExec, Note: "From a shard that is running a function, or else the first."},
 	"function|list":  {Route: AnyShard, Handler: AskAny, Merge: usersLibraries, InTx: AfterExec, Note: "Without the libraries that hold a migration's record."},
 	"function|dump":  {Route: AnyShard, Handler: AskAny, Merge: usersDump, InTx: AfterExec, Note: "Without the libraries that hold a migration's record."},
 
 	"subscribe": subscribes, "psubscribe": subscribes, "ssubscribe": subscribes.exhaustive(),
 	"unsubscribe": subscribes, "punsubscribe": subscribes, "sunsubscribe": subscribes,
-	"publish": published, "spublish": published,
+	"publish":         published("Through the first shard that is up, after the client's earlier commands."),
+	"spublish":        published("To the shard that would own a key of the channel's name."),
 	"pubsub|channels": channelNames, "pubsub|shardchannels": channelNames,
 	"pubsub|numsub": channelCount, "pubsub|shardnumsub": channelCount, "pubsub|numpat": channelCount,
 
@@ -111,6 +115,7 @@ var rules = map[string]Rule{
 	"time":                local("The proxy's clock."),
 	"role":                local("A master with no replicas."),
 	"auth":                local("As one of the pool's [users](security.md#users), or as on a Redis with no password if it has none."),
+	"monitor":             local("This pool's commands on this proxy.").in(NotInMulti),
 	"acl|whoami":          local(""),
 	"hello":               local("The version is the lowest among the shards.").settling(Always).in(NotInMulti),
 	"select":              local("For this client only.").settling(Always),
@@ -140,6 +145,7 @@ var rules = map[string]Rule{
 	"module|*": administrative, "memory|*": administrative,
 	"bgrewriteaof": administrative, "bgsave": administrative, "save": administrative,
 	"debug": administrative, "shutdown": administrative, "pfselftest": administrative,
+	"sync": replication, "psync": replication, "replconf": replication,
 	"failover": administrative, "replicaof": administrative, "slaveof": administrative,
 }
 

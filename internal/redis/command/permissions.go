@@ -38,7 +38,7 @@ var alsoForReadOnlyUsers = []string{
 
 func (c *Command) isForReadOnlyUsers() bool {
 	switch {
-	case c.Flags&keyspec.Write != 0 || slices.Contains([]string{"client|kill", "client|unblock", "slowlog|reset"}, c.Name):
+	case c.Flags&keyspec.Write != 0 || slices.Contains([]string{"client|kill", "client|unblock", "slowlog|reset", "monitor"}, c.Name):
 		return false
 	case c.Route == Messaging:
 		return !strings.HasSuffix(c.Name, "publish")

@@ -56,6 +56,22 @@ const (
 	PopInOrder
 	WaitToPop
 	ReadEachStream
+	MoveElement
+	MoveMember
+	SetIfAllNew
+)
+
+// Borrows reports whether the way runs the real command on copies.
+func (a Across) Borrows() bool { return a == RunAtFirstKey || a == RunAtLastKey || a == Rename }
+
+// A Cover is what a command with no key needs of a transaction's shard.
+type Cover uint8
+
+// The covers.
+const (
+	NoCover  Cover = iota
+	EveryKey       // of its database
+	EveryServer
 )
 
 // A Settling says when a command must wait until the client's earlier ones are answered, as it
@@ -70,7 +86,7 @@ const (
 	IfBlocking
 	IfSelecting     // in the transaction that it ends
 	UnlessPipelined // behind other changes of subscriptions
-	// AfterRejoining waits for something else: for subscribers to be back at its channel's shard.
+	// AfterRejoining is for a message, which also waits for subscribers to be back at its shard.
 	AfterRejoining
 )
 
@@ -117,6 +133,7 @@ type Rule struct {
 	// ArgsPerKey is for SplitKeys, and so is ArgsAfterKeys, which every shard gets.
 	ArgsPerKey, ArgsAfterKeys int
 	Across                    Across
+	Covers                    Cover
 	Settles                   Settling
 	InTx                      TxRole
 	// Pops is the type of key that a blocking pop takes from.
@@ -146,6 +163,10 @@ func everyShard(note string) Rule { return Rule{Route: EveryShard, Note: note} }
 
 func split(argsPerKey int, merge Merge, note string) Rule {
 	return Rule{Route: Split, Handler: SplitKeys, ArgsPerKey: argsPerKey, Merge: merge, Note: note}
+}
+
+func published(note string) Rule {
+	return Rule{Route: Messaging, Handler: "publish", Settles: AfterRejoining, Note: note}
 }
 
 func emulated(how Across) Rule { return Rule{Route: Emulable, Handler: Forward, Across: how} }
@@ -179,6 +200,11 @@ func (r Rule) settling(when Settling) Rule {
 
 func (r Rule) exhaustive() Rule {
 	r.NeedsEveryNode = true
+	return r
+}
+
+func (r Rule) covering(what Cover) Rule {
+	r.Covers = what
 	return r
 }
 

@@ -30,6 +30,8 @@ type Command struct {
 	IsAllowed bool
 	// IsRepeatable is set if it only reads, and the same data always give the same reply.
 	IsRepeatable bool
+	// IsAdvised is set if its keys could need a setting to be used together. Scripts and transactions are counted apart.
+	IsAdvised bool
 	// CoversNodes is set if it goes to a Cluster's nodes, and cannot do without one.
 	CoversNodes bool
 	// ForReadOnlyUsers and Replicas say who may run it.
@@ -87,6 +89,8 @@ func NewTable(reported []keyspec.Command, allow AllowList) *Table {
 		isOpened := allow.Allows(spec.Name) && cmd.allow()
 		cmd.ForReadOnlyUsers, cmd.Redacted, cmd.Replicas = !isOpened && cmd.isForReadOnlyUsers(), cmd.redaction(), cmd.replicaUse()
 		cmd.IsRepeatable = cmd.isRepeatable()
+		cmd.IsAdvised = cmd.Handler == ForwardIfWhole || cmd.OnlyKey == 0 && len(cmd.Keys) > 0 && cmd.Across != WaitToPop &&
+			(cmd.Route == ByKey || cmd.Route == Emulable || cmd.Route == Blocking)
 		cmd.CoversNodes = cmd.NeedsEveryNode || cmd.Route == EveryShard && cmd.InTx == InMulti || cmd.Handler == "wait"
 		t.All, byName[spec.Name] = append(t.All, cmd), cmd
 		if !isSub {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/keyspec"
 	"github.com/ringproxy/ringproxy/internal/redis/bytype"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
@@ -23,8 +24,8 @@ const (
 	// maxBorrowed is the most serialised data that one command may bring from
 	// other shards. Each of them is busy while it dumps or restores its part.
 	maxBorrowed = 32 << 20
-	// maxEmulatedArgs is well within what Lua can pass to a command.
-	maxEmulatedArgs = 4096
+	// MaxArgs is the most that a command which borrows can have. It is well within what Lua can pass on.
+	MaxArgs = 4096
 )
 
 // A form is how copies are read and written.
@@ -83,16 +84,18 @@ type Key struct {
 	Place topology.Place
 }
 
-// RunAt runs a request at the place of one of its keys, on copies of those that are elsewhere. It
-// takes over the arguments.
-func RunAt(place topology.Place, s *sender.Sender, call *relay.Call, request command.Request, keys []Key) {
-	args := request.Args
-	if len(args) > maxEmulatedArgs {
-		shardlink.FailCrossShard(call, fmt.Sprintf("a command over several shards can have at most %d arguments", maxEmulatedArgs))
-		return
-	}
+// A Request is a command that borrows keys. Its arguments are taken over.
+type Request struct {
+	command.Request
+	Keys []Key
+	// Span is for the error, if the keys are too large.
+	Span *advice.Span
+}
+
+// RunAt runs a request at the place of one of its keys, on copies of those that are elsewhere.
+func RunAt(place topology.Place, s *sender.Sender, call *relay.Call, request Request) {
 	call.Exclusive()
-	newEmulation(place, s, request, keys).run(call)
+	newEmulation(place, s, request).run(call)
 }
 
 // An emulation runs a command whose keys are on several shards: it borrows copies
@@ -103,6 +106,7 @@ type emulation struct {
 	args    [][]byte       // with the copies' names in place of the borrowed keys
 	place   topology.Place // where it runs
 	local   [][]byte
+	span    *advice.Span
 	lenders []lender
 	form    *form
 	link    *relay.Link // to read the sources over, if not the client's own
@@ -118,11 +122,11 @@ type lender struct {
 	keys, renamed [][]byte
 }
 
-func newEmulation(place topology.Place, s *sender.Sender, request command.Request, keys []Key) *emulation {
+func newEmulation(place topology.Place, s *sender.Sender, request Request) *emulation {
 	args := request.Args
-	e := &emulation{s: s, args: args, place: place, form: asDumps}
+	e := &emulation{s: s, args: args, span: request.Span, place: place, form: asDumps}
 	e.runsWhenFull = request.Command.Flags&keyspec.ReadOnly != 0 || request.Command.Across == command.Rename
-	for i, key := range keys {
+	for i, key := range request.Keys {
 		if key.Place == place {
 			e.local = append(e.local, args[key.At])
 		} else {
@@ -167,7 +171,7 @@ func (e *emulation) apply(f *sender.Fanout) {
 	size := 0
 	for i, p := range f.Parts {
 		if n, _ := p.Reply.Items(); n != 2*len(e.lenders[i].keys) || size+len(p.Reply) > maxBorrowed {
-			shardlink.FailCrossShard(f.Call, fmt.Sprintf("the keys on other shards are larger than the %d MiB that can be copied", maxBorrowed>>20))
+			shardlink.FailCrossShard(f.Call, fmt.Sprintf("the keys on other shards are larger than the %d MiB that can be copied", maxBorrowed>>20), e.span)
 			return
 		}
 		size, copies = size+len(p.Reply), append(copies, e.lenders[i].renamed...)

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
-	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
@@ -29,9 +28,9 @@ type rename struct {
 
 // Rename copies the source and then removes it, unless it has changed since
 // it was read. It watches the source on a link of its own for that.
-func Rename(s *sender.Sender, call *relay.Call, request command.Request, keys []Key) {
+func Rename(s *sender.Sender, call *relay.Call, request Request) {
 	call.Exclusive()
-	r := &rename{emulation: newEmulation(keys[1].Place, s, request, keys), call: call}
+	r := &rename{emulation: newEmulation(request.Keys[1].Place, s, request), call: call}
 	source := r.lenders[0]
 	r.keepsDump = true
 	if _, hasSlot := source.place.Slot(); !hasSlot {

@@ -4,6 +4,8 @@ package scripts
 
 import (
 	"bytes"
+	"crypto/sha1"
+	"fmt"
 	"regexp"
 	"slices"
 	"strconv"
@@ -11,6 +13,7 @@ import (
 	"sync/atomic"
 
 	"github.com/ringproxy/ringproxy/internal/abilities"
+	"github.com/ringproxy/ringproxy/internal/redis/lua"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
@@ -30,7 +33,14 @@ type Script struct {
 	// has it loaded again.
 	token       atomic.Uint64
 	touchesKeys func() bool
+	reach       func() *lua.Reach
+	digest      func() string
+	checked     func() *Script
+	isWarnedOf  atomic.Bool
 }
+
+// maxRead is the longest script whose text is searched for undeclared keys.
+const maxRead = 1 << 20
 
 // New copies the source.
 func New(source []byte) *Script {
@@ -38,6 +48,14 @@ func New(source []byte) *Script {
 	sc.touchesKeys = sync.OnceValue(func() bool {
 		return len(callsRedis.FindAllIndex(sc.source, -1)) > len(callsKeyless.FindAllIndex(sc.source, -1))
 	})
+	sc.reach = sync.OnceValue(func() *lua.Reach {
+		if len(sc.source) > maxRead {
+			return new(lua.Reach)
+		}
+		return new(lua.Read(sc.source).Reach())
+	})
+	sc.digest = sync.OnceValue(func() string { return fmt.Sprintf("%x", sha1.Sum(sc.source)) })
+	sc.checked = sync.OnceValue(sc.newChecked)
 	sc.loadAgain()
 	return sc
 }
@@ -48,6 +66,15 @@ func NewForFullServers(source string) *Script { return New([]byte("#!lua flags=a
 
 // TouchesKeys reports whether the text calls anything that might.
 func (sc *Script) TouchesKeys() bool { return sc.touchesKeys() }
+
+// Reach returns the keys that it appears to use without declaring them.
+func (sc *Script) Reach() *lua.Reach { return sc.reach() }
+
+// Digest is its name for EVALSHA.
+func (sc *Script) Digest() string { return sc.digest() }
+
+// IsFirstWarning reports true once.
+func (sc *Script) IsFirstWarning() bool { return !sc.isWarnedOf.Load() && !sc.isWarnedOf.Swap(true) }
 
 func (sc *Script) loadAgain() { sc.token.Store(lastScriptToken.Add(1)) }
 

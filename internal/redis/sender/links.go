@@ -52,12 +52,9 @@ func (s *Sender) ReleaseUnused() {
 // SetWaiting says whether a blocking command needs the client's leases.
 func (s *Sender) SetWaiting(isWaiting bool) { s.isWaiting = isWaiting }
 
-// Watch sends a WATCH of some keys, over a private link that is kept until Unwatch.
+// Watch sends a WATCH of some keys, over a private link that is kept until Unwatch. Any keys that are
+// watched already must be at the same place.
 func (s *Sender) Watch(place topology.Place, keys [][]byte, wire []byte, call *relay.Call) {
-	if s.watched != nil && s.watchedAt.Number() != place.Number() {
-		shardlink.FailCrossShard(call, "the watched keys live on "+s.NameBoth(s.watchedAt, place))
-		return
-	}
 	node := s.Client.Layout.Shards[place.Shard]
 	answer := shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
 		if s.IsSetBack(node, reply, failure) { // the transaction is tried again, as after any change
@@ -180,12 +177,12 @@ func (s *Sender) FollowLayout() {
 
 // Pushed implements relay.Holder.
 func (s *Sender) Pushed(_ *relay.Link, frame []byte) {
-	if s.tracker == nil || s.version != resp.V3 {
+	if s.tracker == nil || !tracking.IsInvalidation(frame) {
 		return
 	}
 	if frame = tracking.WithoutOwnKeys(frame); frame != nil {
 		s.invalidations++
-		s.Client.Push(frame)
+		s.tracker.Pass(frame, s.version)
 	}
 }
 

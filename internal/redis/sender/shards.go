@@ -1,7 +1,6 @@
 package sender
 
 import (
-	"fmt"
 	"slices"
 
 	"github.com/ringproxy/ringproxy/internal/abilities"
@@ -40,19 +39,6 @@ func (s *Sender) ToRead(key []byte) Dest {
 // ShardOf returns the index of a link's shard.
 func (s *Sender) ShardOf(link *relay.Link) int {
 	return slices.Index(s.Client.Layout.Shards, link.Shard())
-}
-
-// NameBoth words two places for an error.
-func (s *Sender) NameBoth(a, b topology.Place) string {
-	first, hasSlot := a.Slot()
-	second, hasSlotToo := b.Slot()
-	switch {
-	case hasSlot && hasSlotToo:
-		return fmt.Sprintf("slots %d and %d of the Cluster", first, second)
-	case hasSlot || hasSlotToo:
-		return fmt.Sprintf("slot %d and on whole nodes of the Cluster", max(first, second))
-	}
-	return "shards '" + s.Client.Layout.Shards[a.Shard].Name + "' and '" + s.Client.Layout.Shards[b.Shard].Name + "'"
 }
 
 // CanReach answers the call if any of the shards is known to be down, so that a command for

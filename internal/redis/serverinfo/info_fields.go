@@ -115,10 +115,14 @@ func (r *report) errorStats() {
 	counts := map[string]float64{}
 	for _, fields := range r.shards {
 		for name, value := range fields {
-			if strings.HasPrefix(name, "errorstat_") {
+			// A checked script's error is counted at its shard and here.
+			if strings.HasPrefix(name, "errorstat_") && name != "errorstat_CROSSSHARD" {
 				counts[name] += number(strings.TrimPrefix(value, "count="))
 			}
 		}
+	}
+	for code, n := range r.counters.ErrorCodes {
+		counts["errorstat_"+code] += float64(n)
 	}
 	for _, name := range slices.Sorted(maps.Keys(counts)) {
 		r.line("%s:count=%.0f", name, counts[name])

@@ -1,6 +1,7 @@
 package shardlink
 
 import (
+	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
@@ -60,8 +61,10 @@ func FailUnexpected(call *relay.Call, shard string) {
 	call.Fail(metrics.ShardLost, Unexpected(shard).Reply)
 }
 
-// FailCrossShard answers a call whose keys do not share a shard.
-func FailCrossShard(call *relay.Call, problem string) {
-	Fail(call, metrics.CrossShard, "CROSSSHARD "+problem+
-		"; nothing was done. Give the keys one hash tag, as in {user1}:a and {user1}:b, or see pins and cross_shard in the configuration")
+// FailCrossShard answers a call whose keys do not share a shard. With no problem given, it says where they are.
+func FailCrossShard(call *relay.Call, problem string, span *advice.Span) {
+	if problem == "" {
+		problem = span.Where()
+	}
+	Fail(call, metrics.CrossShard, "CROSSSHARD "+problem+"; nothing was done. "+span.Remedies())
 }

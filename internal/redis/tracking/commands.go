@@ -1,7 +1,6 @@
 package tracking
 
 import (
-	"errors"
 	"maps"
 	"slices"
 
@@ -10,21 +9,27 @@ import (
 
 var flagNames = []string{"bcast", "optin", "optout", "noloop"}
 
-// The errors of ParseOptions.
-var (
-	ErrRedirect = errors.New("REDIRECT is not supported; use RESP3 and take the invalidations on this connection")
-	ErrSyntax   = errors.New("syntax error")
-)
-
 // Options are those of CLIENT TRACKING.
 type Options struct {
 	flags    map[string]bool
 	prefixes []string
+	// Target has only its ID until the caller has found that client.
+	Target    Target
+	HasTarget bool
 }
 
-// ParseOptions leaves it to the shards to judge whether they go together.
-func ParseOptions(args [][]byte) (Options, error) {
-	o := Options{flags: map[string]bool{}}
+// Command is CLIENT TRACKING ON for a shard, with any further words.
+func (o Options) Command(more ...string) []byte {
+	words := slices.AppendSeq([]string{"CLIENT", "TRACKING", "ON"}, maps.Keys(o.flags))
+	for _, prefix := range o.prefixes {
+		words = append(words, "PREFIX", prefix)
+	}
+	return resp.Command(append(words, more...)...)
+}
+
+// ParseOptions leaves it to the shards to judge whether they go together. It returns the error reply's text if there is one.
+func ParseOptions(args [][]byte) (o Options, problem string) {
+	o = Options{flags: map[string]bool{}}
 	for ; len(args) > 0; args = args[1:] {
 		flag := slices.IndexFunc(flagNames, func(flag string) bool { return resp.Is(args[0], flag) })
 		switch {
@@ -33,13 +38,18 @@ func ParseOptions(args [][]byte) (Options, error) {
 		case resp.Is(args[0], "prefix") && len(args) > 1:
 			args = args[1:]
 			o.prefixes = append(o.prefixes, string(args[0]))
-		case resp.Is(args[0], "redirect"):
-			return o, ErrRedirect
+		case !resp.Is(args[0], "redirect") || len(args) == 1:
+			return o, "ERR syntax error"
+		case o.HasTarget:
+			return o, "ERR A client can only redirect to a single other client"
 		default:
-			return o, ErrSyntax
+			args = args[1:]
+			if o.Target.ID, o.HasTarget = resp.ParseInt(args[0]); !o.HasTarget {
+				return o, "ERR value is not an integer or out of range"
+			}
 		}
 	}
-	return o, nil
+	return o, ""
 }
 
 // SetCaching is CLIENT CACHING, and returns the error reply's text if there is one. The tracker may be nil.
@@ -66,7 +76,7 @@ func (t *Tracker) Redirection() int64 {
 	if t == nil {
 		return -1
 	}
-	return 0
+	return t.target.ID
 }
 
 // AppendInfo appends the reply to CLIENT TRACKINGINFO. The tracker may be nil.
@@ -81,6 +91,9 @@ func (t *Tracker) AppendInfo(dst []byte, version resp.Version) []byte {
 			if caching := map[string]string{"optin": "caching-yes", "optout": "caching-no"}[flag]; caching != "" && t.flags[flag] && t.next != nil {
 				flags = append(flags, caching)
 			}
+		}
+		if t.hasLostTarget {
+			flags = append(flags, "broken_redirect")
 		}
 	}
 	out := version.AppendSet(resp.AppendBulk(version.AppendMap(dst, 3), "flags"), len(flags))

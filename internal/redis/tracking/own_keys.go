@@ -7,6 +7,9 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
+// IsInvalidation tells one from a shard's other pushes.
+func IsInvalidation(push resp.Value) bool { return string(push.At(0).Text()) == "invalidate" }
+
 // WithoutOwnKeys leaves the proxy's keys out of an invalidation. It returns nil if it was for no other.
 func WithoutOwnKeys(push resp.Value) []byte {
 	if !bytes.Contains(push, []byte(topology.OwnPrefix)) {

@@ -4,6 +4,7 @@
 package tracking
 
 import (
+	"errors"
 	"maps"
 	"slices"
 
@@ -18,6 +19,7 @@ var (
 	commandCachingYes = resp.Command("CLIENT", "CACHING", "YES")
 	commandCachingNo  = resp.Command("CLIENT", "CACHING", "NO")
 	stepTrackingOff   = shardlink.IfRefused(resp.Command("CLIENT", "TRACKING", "OFF"), func() {}) // the link is never reused
+	errNoListener     = errors.New("the link for its invalidations was lost")
 )
 
 // A Tracker is a client's CLIENT TRACKING. All the client's requests then go over
@@ -34,13 +36,18 @@ type Tracker struct {
 	retry  *loop.Timer
 	asking bool // CLIENT TRACKING is in flight
 
+	// These are for REDIRECT.
+	target        Target
+	hasLostTarget bool
+	listeners     map[*relay.Link]*listener // by tracked link
+
 	// CLIENT CACHING, for the next command and for the one being dispatched.
 	next, current []byte
 }
 
 // New returns a tracker that is not on until Adopt is called.
 func New(client *relay.Client, holder relay.Holder) *Tracker {
-	t := &Tracker{client: client, holder: holder, prefixes: map[string]bool{}, links: map[*relay.Link]bool{}}
+	t := &Tracker{client: client, holder: holder, prefixes: map[string]bool{}, links: map[*relay.Link]bool{}, listeners: map[*relay.Link]*listener{}}
 	t.retry = client.Worker().Loop.NewTimer(t.reconnect)
 	client.Worker().Counters.Tracking++
 	return t
@@ -59,7 +66,9 @@ func (t *Tracker) Link(shard int) (*relay.Link, *relay.Failure) {
 	}
 	// The shard goes on remembering the link's keys after tracking is turned off.
 	link.CloseOnRelease()
-	if t.links[link] = false; t.flags != nil {
+	if t.links[link] = false; t.target.Inbox != nil {
+		t.redirectLater(link)
+	} else if t.flags != nil {
 		link.Prepare(t.setup(link)...)
 	}
 	return link, nil
@@ -74,8 +83,8 @@ func (t *Tracker) Uses(link *relay.Link) bool {
 	return ok
 }
 
-func (t *Tracker) setup(link *relay.Link) (steps []relay.Step) {
-	words := append([]string{"CLIENT", "TRACKING", "ON"}, slices.Collect(maps.Keys(t.flags))...)
+func (t *Tracker) setup(link *relay.Link, redirect ...string) (steps []relay.Step) {
+	words := slices.Concat([]string{"CLIENT", "TRACKING", "ON"}, slices.Collect(maps.Keys(t.flags)), redirect)
 	for prefix := range t.prefixes {
 		if prefix != "" {
 			steps = append(steps, shardlink.MustSucceed(append(slices.Clip(words), "PREFIX", prefix)...))
@@ -89,7 +98,7 @@ func (t *Tracker) setup(link *relay.Link) (steps []relay.Step) {
 	last.Check = func(reply []byte) error {
 		err := check(reply)
 		if err == nil && t.Uses(link) {
-			if t.links[link] = true; t.flags["bcast"] {
+			if t.links[link] = true; t.flags["bcast"] || redirect != nil {
 				t.InvalidateAll() // it may have cached through another connection meanwhile
 			}
 		}
@@ -101,6 +110,7 @@ func (t *Tracker) setup(link *relay.Link) (steps []relay.Step) {
 // Lost is told of a link that has closed.
 func (t *Tracker) Lost(link *relay.Link) {
 	armed := t.links[link]
+	t.dropListener(link)
 	if delete(t.links, link); armed {
 		t.InvalidateAll()
 	}
@@ -143,7 +153,9 @@ func (t *Tracker) Stop() {
 	t.retry.Stop()
 	for link := range t.links {
 		link.Verify(stepTrackingOff) // WATCH may be keeping the link
+		t.dropListener(link)
 	}
+	clear(t.links)
 }
 
 // FollowLayout drops the client's cache, since its keys may now be written elsewhere.
@@ -151,6 +163,7 @@ func (t *Tracker) FollowLayout() {
 	for link := range t.links {
 		if !slices.Contains(t.client.Layout.Shards, link.Shard()) {
 			delete(t.links, link)
+			t.dropListener(link)
 			link.Release()
 		}
 	}
@@ -167,6 +180,7 @@ func (t *Tracker) SetAsking(asking bool) { t.asking = asking }
 // Adopt takes up options that the shards have agreed to.
 func (t *Tracker) Adopt(o Options) {
 	flags, prefixes := o.flags, o.prefixes
+	t.target, t.hasLostTarget = o.Target, false
 	if t.flags = flags; flags["bcast"] && prefixes == nil {
 		prefixes = []string{""}
 	}

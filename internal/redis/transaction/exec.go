@@ -136,7 +136,7 @@ func (e *execution) canSend(places []topology.Place) bool {
 	for _, place := range places {
 		// Nothing could keep a command for whole nodes in its order among those for slots.
 		if place != places[0] && (watching != nil || !e.s.Emulates() || hasSlot(place) != hasSlot(places[0])) {
-			shardlink.FailCrossShard(e.call, "the transaction's keys live on "+e.s.NameBoth(places[0], place))
+			e.session.FailAcross(e.call)
 			return false
 		}
 	}

@@ -17,20 +17,23 @@ type Session interface {
 	// Foresee is told, in its turn, of a request that will run only after the shards have answered.
 	// It returns the database that the next one is in.
 	Foresee(request *command.Request, db int) (nextDB int)
+	// FailAcross answers an EXEC whose keys do not share a shard.
+	FailAcross(call *relay.Call)
 }
 
 // A Transaction is the commands since MULTI. They stay in the proxy until EXEC, so
 // an open transaction holds no link.
 type Transaction struct {
-	queued   []command.Request
-	size     int
-	isDoomed bool
-	selects  bool
+	queued     []command.Request
+	size       int
+	isDoomed   bool
+	hasCrossed bool
+	selects    bool
 }
 
 // Add queues a copy of a request, which counts against its client's limits until Close.
 func (tx *Transaction) Add(client *relay.Client, cmd *command.Command, wire []byte, args int) {
-	if tx.isDoomed {
+	if !tx.CanRun() {
 		return
 	}
 	tx.queued, tx.selects = append(tx.queued, command.Keep(cmd, wire, args)), tx.selects || cmd.Name == "select"
@@ -52,6 +55,19 @@ func (tx *Transaction) Doom() {
 		tx.isDoomed = true
 	}
 }
+
+// Cross makes its EXEC fail with CROSSSHARD, and reports whether that is news.
+func (tx *Transaction) Cross() bool {
+	isFirst := !tx.hasCrossed
+	tx.hasCrossed = true
+	return isFirst
+}
+
+// HasCrossed reports whether Cross was called.
+func (tx *Transaction) HasCrossed() bool { return tx.hasCrossed }
+
+// CanRun reports whether nothing has made its EXEC fail so far. It may be nil.
+func (tx *Transaction) CanRun() bool { return tx != nil && !tx.isDoomed && !tx.hasCrossed }
 
 // Queued returns its commands.
 func (tx *Transaction) Queued() []command.Request { return tx.queued }

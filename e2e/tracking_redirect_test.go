@@ -1,0 +1,93 @@
+//go:build unix
+
+package e2e
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+const redirected = "*3 $7 message $20 __redis__:invalidate "
+
+func redirectedKey(key string) string {
+	return redirected + "*1 $" + strconv.Itoa(len(key)) + " " + key
+}
+
+// dialRedirecting returns a RESP2 client that tracks, and the subscriber that gets its invalidations.
+func (f *fixture) dialRedirecting(options string) (c, target *testenv.Conn, id string) {
+	c, target = f.dial(), f.dial()
+	id = target.Do("CLIENT", "ID").String()
+	target.Want("SUBSCRIBE __redis__:invalidate", "*3 $9 subscribe ...")
+	c.Want("CLIENT TRACKING ON REDIRECT "+id+options, "+OK")
+	return c, target, id
+}
+
+func TestInvalidationsAreRedirectedToARESP2Subscriber(t *testing.T) {
+	f := start(t)
+	c, target, id := f.dialRedirecting(" NOLOOP")
+	writer := f.dial()
+	dialogue(t, c, "MGET @a @b @c → *3 $-1 $-1 $-1\nCLIENT GETREDIR → :"+id+"\nSET @c own → +OK\nHGETALL none → *0")
+	for _, key := range []string{keyB, keyA} {
+		writer.Want("SET "+key+" 1", "+OK")
+		target.Expect(redirectedKey(key))
+	}
+	f.direct(0).Want("FLUSHALL", "+OK")
+	target.Expect(redirected + "$-1")
+	dialogue(t, c, `
+		CLIENT TRACKING ON REDIRECT x → -ERR value is not an integer or out of range
+		CLIENT TRACKING ON REDIRECT 1 REDIRECT 2 → -ERR A client can only redirect to a single other client
+		CLIENT TRACKING ON REDIRECT → -ERR syntax error
+		CLIENT TRACKING OFF → +OK`)
+	testenv.Check(t, target.Close())
+	f.awaitMetric(0, "shard_leases")
+}
+
+func TestARedirectingClientIsToldOfALostLinkAndTracksAgain(t *testing.T) {
+	for _, options := range []string{"", " BCAST PREFIX f"} {
+		for _, lost := range []string{"cmd=get", "resp=3"} {
+			f := start(t)
+			c, target, _ := f.dialRedirecting(options)
+			dialogue(t, c, "GET @b → $-1")
+			direct := f.direct(1)
+			direct.Want("CLIENT KILL ID "+idOfClient(t, direct, lost), ":1")
+			target.Expect(redirected + "$-1")
+			awaitReply(t, c, "GET "+keyB, "$-1")
+			target.Expect(redirected + "$-1") // for what was read before the new link was tracked
+			dialogue(t, c, "GET @b → $-1")
+			direct.Want("SET "+keyB+" 1", "+OK")
+			target.Expect(redirectedKey(keyB))
+		}
+	}
+}
+
+// idOfClient finds a server's client that tracks or has asked for its id, and has a field.
+func idOfClient(t *testing.T, server *testenv.Conn, field string) string {
+	for line := range strings.Lines(server.Do("CLIENT", "LIST").String()) {
+		fields := strings.Fields(line)
+		if slices.Contains(fields, field) && (field != "resp=3" || slices.Contains(fields, "cmd=client|id")) {
+			return strings.TrimPrefix(fields[0], "id=")
+		}
+	}
+	t.Fatal("no client has ", field)
+	return ""
+}
+
+func TestAClientLearnsThatItsTargetHasGone(t *testing.T) {
+	f := start(t)
+	c, target, writer := f.dial(), f.dial(), f.dial()
+	id := target.Do("CLIENT", "ID").String()
+	target.Want("HELLO 3", "%7 ...")
+	dialogue(t, c, "HELLO 3 → %7 ...\nCLIENT TRACKING ON REDIRECT "+id+" → +OK\nMGET @a @b → *2 _ _")
+	dialogue(t, writer, "SET @a 1 → +OK")
+	target.Expect(invalidation(keyA))
+	dialogue(t, writer, "CLIENT KILL ID "+id+" → :1\nSET @b 1 → +OK")
+	c.Expect(">2 $21 tracking-redir-broken :" + id)
+	contains(t, string(c.Do("CLIENT", "TRACKINGINFO")), "broken_redirect")
+	dialogue(t, c, "CLIENT TRACKING ON → +OK\nGET @c → _")
+	dialogue(t, writer, "SET @c 1 → +OK")
+	c.Expect(invalidation(keyC))
+}
