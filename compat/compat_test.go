@@ -2,7 +2,8 @@
 
 // Package compat drives real clients and frameworks through the proxy on three
 // shards. Each program asserts on its own results and ends by printing "passed".
-// Run it with make compat, which installs them.
+// Run it with make compat, which installs them. make compat-quick leaves out those
+// that are slow to install or to run.
 package compat
 
 import (
@@ -35,6 +36,7 @@ const (
 
 type pool struct {
 	addr   string
+	admin  string
 	shards []*testenv.Server
 	cert   string // its file, if clients must use TLS
 }
@@ -56,9 +58,13 @@ func (p pool) clientTLS() *tls.Config {
 }
 
 func startWith(t *testing.T, setting string, hasTLS bool) pool {
+	return startShards(t, setting, hasTLS, "a", "b", "c")
+}
+
+func startShards(t *testing.T, setting string, hasTLS bool, names ...string) pool {
 	var p pool
-	text := "admin: {listen: off}\npools:\n  p:\n    listen: 127.0.0.1:0\n    " + setting + "\n    shards:\n"
-	for _, name := range []string{"a", "b", "c"} {
+	text := "admin: {listen: 127.0.0.1:0}\npools:\n  p:\n    listen: 127.0.0.1:0\n    " + setting + "\n    shards:\n"
+	for _, name := range names {
 		startShard := testenv.StartRedis
 		if setting == memcached {
 			startShard = testenv.StartMemcached
@@ -76,6 +82,7 @@ func startWith(t *testing.T, setting string, hasTLS bool) pool {
 	testenv.Check(t, err)
 	go func() { _ = running.Serve() }()
 	t.Cleanup(func() { testenv.Check(t, running.Shutdown(context.Background())) })
+	p.admin = running.AdminAddr().String()
 	if p.addr = running.Addr("p").String(); hasTLS {
 		testenv.Secure(t, p.addr)
 	}

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { FlowProducer, Queue, QueueEvents, Worker } from "bullmq";
 import Redis from "ioredis";
+import { passed } from "./passed.js";
 
 const connection = new Redis(process.env.REDIS_URL, { maxRetriesPerRequest: null });
 const queue = new Queue("sums", { connection });
@@ -26,4 +27,4 @@ assert.equal(await queue.getCompletedCount(), 4);
 
 await Promise.all([queue, events, flows, ...workers].map((part) => part.close()));
 await connection.quit();
-console.log("passed");
+passed("bullmq");

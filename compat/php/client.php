@@ -1,14 +1,8 @@
 <?php
 // phpredis, also as the session handler with locking.
 
-function same($got, $want)
-{
-    if ($got !== $want) {
-        throw new Exception(var_export($got, true) . ' is not ' . var_export($want, true));
-    }
-}
+require __DIR__ . '/common.php';
 
-$url = parse_url(getenv('REDIS_URL'));
 $host = ($url['scheme'] === 'rediss' ? 'tls://' : 'tcp://') . $url['host'];
 $r = new Redis();
 $r->pconnect($host, $url['port']);

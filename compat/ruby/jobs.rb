@@ -31,5 +31,6 @@ unless Sidekiq.server?
   stats = Sidekiq::Stats.new
   raise "the worker failed" unless $?.success?
   raise "left over: #{stats.inspect}" unless [stats.enqueued, stats.scheduled_size, stats.retry_size, stats.processes_size].all?(0)
+  raise "miscounted: #{stats.inspect}" unless [stats.processed, stats.failed] == [31, 0]
   puts "passed #{Sidekiq::VERSION}"
 end
