@@ -22,13 +22,18 @@ RACE := CGO_ENABLED=1 TEST_REQUIRE_SERVERS=1 go test -race
 REDIS := redis-server:redis-server redis-cli:redis-tools
 MEMCACHED := memcached:memcached
 PYTHON := /usr/lib/python3/dist-packages
-CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHON)/rq:python3-rq \
+QUICK_CLIENTS := $(PYTHON)/redis:python3-redis $(PYTHON)/celery:python3-celery $(PYTHON)/rq:python3-rq \
 	sidekiq:ruby-sidekiq php:php-cli /usr/share/doc/php-redis:php-redis npm:npm \
 	$(PYTHON)/pymemcache:python3-pymemcache $(PYTHON)/pylibmc:python3-pylibmc \
-	/usr/share/doc/ruby-dalli:ruby-dalli prometheus-redis-exporter:prometheus-redis-exporter
+	/usr/share/doc/ruby-dalli:ruby-dalli prometheus-redis-exporter:prometheus-redis-exporter \
+	/usr/share/php/Predis:php-predis /usr/share/php/Symfony/Component/Cache:php-symfony-cache
+CLIENTS := $(QUICK_CLIENTS) $(PYTHON)/django_redis:python3-django-redis $(PYTHON)/channels_redis:python3-channels-redis \
+	/usr/share/php/Illuminate/Cache:php-illuminate-cache /usr/share/php/Illuminate/Queue:php-illuminate-queue \
+	/usr/share/php/Illuminate/Redis:php-illuminate-redis
 
 .PHONY: build dist test test-servers test-epoll test-portable test-tls test-shared test-arithmetic test-restless test-newer newer-server test-dist \
-	test-released renew-released test-upgrade simulate soak compat compat-clients lint cross bench pgo fuzz
+	test-released renew-released test-upgrade simulate soak compat compat-clients compat-quick compat-quick-clients \
+	lint cross bench pgo fuzz
 
 # A static binary.
 build:
@@ -125,13 +130,16 @@ soak:
 			-chaos $(SOAK) -chaos-seed $(SEED) || exit; \
 	done
 
-# Real clients and frameworks through the proxy.
-compat: compat-clients
+# Real clients and frameworks through the proxy. compat-quick leaves out the slowest to install or to run.
+compat compat-quick: %: %-clients
 	cd compat/node && npm ci --ignore-scripts --omit=optional --no-audit --no-fund
-	TEST_REQUIRE_SERVERS=1 go test -tags compat -count 1 -v ./compat
+	TEST_REQUIRE_SERVERS=1 go test -tags compat -count 1 -v $(if $(findstring quick,$@),-short) ./compat
 
 compat-clients:
 	@scripts/install-servers $(REDIS) $(MEMCACHED) $(CLIENTS)
+
+compat-quick-clients:
+	@scripts/install-servers $(REDIS) $(MEMCACHED) $(QUICK_CLIENTS)
 
 lint: $(LINTER)
 	go vet -pgo off -tags compat ./...
