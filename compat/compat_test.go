@@ -45,8 +45,12 @@ func start(t *testing.T, setting string) pool { return startWith(t, setting, fal
 
 // withAndWithoutTLS runs a test of a client twice.
 func withAndWithoutTLS(t *testing.T, name, setting string, test func(*testing.T, pool)) {
-	t.Run(name, func(t *testing.T) { test(t, startWith(t, setting, false)) })
-	t.Run(name+" with TLS", func(t *testing.T) { test(t, startWith(t, setting, true)) })
+	for hasTLS, suffix := range map[bool]string{false: "", true: " with TLS"} {
+		t.Run(name+suffix, func(t *testing.T) {
+			t.Parallel()
+			test(t, startWith(t, setting, hasTLS))
+		})
+	}
 }
 
 // clientTLS is nil if there is none.
