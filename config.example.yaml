@@ -55,14 +55,18 @@ pools:
     #     - {name: b, addr: "127.0.0.1:7002"}
 
     # Whole databases or key prefixes that live on one shard, for programs that
-    # need any transaction or script to work. Changing pins remaps keys.
+    # need any transaction or script to work. ringproxy advise says which.
+    # Changing pins remaps keys.
     # pins:
-    #   - {db: 5, shard: a}
+    #   - {db: 5}
     #   - {prefix: "bull:", shard: b}
 
     # "emulate" runs transactions, RENAME, SUNION and the like over several
     # shards, without atomicity between them.
     cross_shard: refuse
+
+    # "checked" makes a script fail if it uses a key that could be on another shard.
+    scripts: unchecked
 
     # Identical reads that wait together go to the shard as one. No reply is stale.
     coalesce_reads: true
