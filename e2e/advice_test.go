@@ -26,19 +26,20 @@ func TestTheAdviceFromOneShardMakesTheTrafficWorkOnThree(t *testing.T) {
 	for commands, want := range map[string]string{
 		"MSET a 1 b 2; DEL a b; BLPOP a b 0.001; RENAME {u}a {u}b; MULTI; INCR n; EXPIRE n 9; EXEC; EVAL return(1) 0": `{}`,
 
-		"MULTI; SET hello 1; SET foo 2; EXEC; RENAME hello bar; SMOVE s t m":                         `{"cross_shard":"emulate"}`,
-		"MULTI; SET user:1:a 1; SET user:2:a 2; SET user:3:a 2; EXEC":                                `{"cross_shard":"emulate"}`,
-		cached + "MULTI; SET user:1:a 1; SET user:2:a 2; SET user:3:a 2; EXEC":                       `{"pins":[{"prefix":"user:"}]}`,
-		"EVAL return(1) 3 bull:mail:wait bull:mail:1 bull:mail:id":                                   `{"pins":[{"prefix":"bull:"}]}`,
-		strings.Repeat("GET app:page:1; ", 9) + "WATCH app:q:a app:q:b app:q:c; UNWATCH":             `{"pins":[{"prefix":"app:q:"}]}`,
-		"WATCH rq:job:1; MULTI; SET rq:job:2 1; EXEC; MULTI; SET rq:a 1; SET rq:b 1; EXEC":           `{"pins":[{"prefix":"rq:"}]}`,
-		"SET rq:job:7 1; EVAL return(redis.call('del','rq:job:'..ARGV[1])) 1 rq:queue:low 7":         `{"pins":[{"prefix":"rq:"}]}`,
-		"SET ns:a 1; SET ns:t ns:a; EVAL return(redis.call('del',redis.call('get',KEYS[1]))) 1 ns:t": `{"pins":[{"prefix":"ns:"}]}`,
-		"SELECT 2; WATCH hello foo; MULTI; SET bar 1; EXEC":                                          `{"pins":[{"db":2}]}`,
-		"SELECT 3; SET foo 1; EVAL return(redis.call('get','foo')) 0":                                `{"pins":[{"db":3}]}`,
-		"MULTI; ZADD unacked_index 1 t; HSET unacked t v; EXEC":                                      `{"pins":[{"db":0}]}`,
-		"RPUSH l 1 2; MSET w_1 2 w_2 1; SORT l BY w_*":                                               `{"pins":[{"db":0}]}`,
-		"MULTI; RPOPLPUSH q:a q:b; RPOPLPUSH q:c q:d; EXEC; SELECT 1; SUNION hello foo":              `{"cross_shard":"emulate","pins":[{"prefix":"q:"}]}`,
+		"MULTI; SET hello 1; SET foo 2; EXEC; RENAME hello bar; SMOVE s t m":                                          `{"cross_shard":"emulate"}`,
+		"MULTI; SET user:1:a 1; SET user:2:a 2; SET user:3:a 2; EXEC":                                                 `{"cross_shard":"emulate"}`,
+		cached + "MULTI; SET user:1:a 1; SET user:2:a 2; SET user:3:a 2; EXEC":                                        `{"pins":[{"prefix":"user:"}]}`,
+		"EVAL return(1) 3 bull:mail:wait bull:mail:1 bull:mail:id":                                                    `{"pins":[{"prefix":"bull:"}]}`,
+		strings.Repeat("GET app:page:1; ", 9) + "WATCH app:q:a app:q:b app:q:c; UNWATCH":                              `{"pins":[{"prefix":"app:q:"}]}`,
+		"WATCH rq:job:1; MULTI; SET rq:job:2 1; EXEC; MULTI; SET rq:a 1; SET rq:b 1; EXEC":                            `{"pins":[{"prefix":"rq:"}]}`,
+		"SET rq:job:7 1; EVAL return(redis.call('del','rq:job:'..ARGV[1])) 1 rq:queue:low 7":                          `{"pins":[{"prefix":"rq:"}]}`,
+		"SET ns:a 1; SET ns:t ns:a; EVAL return(redis.call('del',redis.call('get',KEYS[1]))) 1 ns:t":                  `{"pins":[{"prefix":"ns:"}]}`,
+		"SELECT 2; WATCH hello foo; MULTI; SET bar 1; EXEC":                                                           `{"pins":[{"db":2}]}`,
+		"SELECT 3; SET foo 1; EVAL return(redis.call('get','foo')) 0":                                                 `{"pins":[{"db":3}]}`,
+		"MULTI; ZADD unacked_index 1 t; HSET unacked t v; EXEC":                                                       `{"pins":[{"db":0}]}`,
+		"RPUSH l 1 2; MSET w_1 2 w_2 1; SORT l BY w_*":                                                                `{"pins":[{"db":0}]}`,
+		"MULTI; RPOPLPUSH q:a q:b; RPOPLPUSH q:c q:d; EXEC; SELECT 1; SUNION hello foo":                               `{"cross_shard":"emulate","pins":[{"prefix":"q:"}]}`,
+		"WATCH app:x app:y; UNWATCH; EVAL redis.call('set','idx:{'..ARGV[1]..'}',1) 1 app:{foo}:a foo; GET idx:{foo}": `{"pins":[{"db":0}]}`,
 		// The first pin would take a key from the hash tag that the second script relies on.
 		"EVAL return(1) 2 q:a q:b; EVAL return(1) 4 q:{hello} r:{hello} r:{hello}2 s:{hello}": `{"pins":[{"db":0}]}`,
 	} {
@@ -104,7 +105,8 @@ func TestEachKindOfRefusalIsLoggedAndCounted(t *testing.T) {
 		contains(t, c.Do("INFO", "errorstats").String(), "errorstat_CROSSSHARD:count=30\r", "errorstat_NOAUTH:count=1\r")
 		logs := f.logs.String()
 		contains(t, logs, `level=WARN msg="a request was refused with CROSSSHARD" pool=p command=rename`, `msg="a command was refused" pool=p command=config|set`,
-			"unknown command 'NOPE'", "a client broke the protocol", `msg="a request was denied" pool=p command=get`)
+			"an unknown command was refused", "a client broke the protocol", `msg="a request was denied" pool=p command=get`)
+		equal(t, "the unknown command is named", strings.Contains(logs, "'NOPE'"), names == "show")
 		equal(t, "lines within the rate limit", strings.Count(logs, "with CROSSSHARD") < 30, true)
 		_, status := f.get("/api/status")
 		contains(t, status, `{"reason":"cross_shard","command":"rename","count":30}`, `{"reason":"unknown_command","command":"unknown","count":2}`)

@@ -21,7 +21,7 @@ func TestACheckedScriptReachesOnlyKeysThatAreSureToBeThere(t *testing.T) {
 
 		"k GET other": false, "k DEL k other": false, "k rename k other": false, "k GET {}k": false, "q:1 GET q:far:1": false, "q:1 GET x:1": false,
 		"k MSET k 1 other 2": false, "k ZUNIONSTORE k 1 other": false, "k OBJECT ENCODING other": false, "k XREAD STREAMS other 0": false,
-		"k SORT k BY w_*": false, "k SORT k STORE other": false, "k KEYS *": false, "k FLUSHDB": false, "k SELECT 2": false,
+		"k SORT k BY w_*": false, "k SORT k STORE other": false, "k KEYS *": false, "k FLUSHDB": false, "k SELECT 2": false, "k COPY k k DB 2": false,
 	} {
 		reply := c.Do(append([]string{"EVAL", "return redis.call(unpack(ARGV))", "1"}, strings.Fields(call)...)...)
 		if reply.HasCode("CROSSSHARD") == isAllowed {
@@ -36,6 +36,7 @@ func TestACheckedScriptReachesOnlyKeysThatAreSureToBeThere(t *testing.T) {
 	contains(t, c.Do("EVAL", "return server.call('get', 'other')", "1", "k").String(), "CROSSSHARD")
 	equal(t, "under pcall", testenv.Flat(c.Do("EVAL", "if not pcall(redis.call, 'del', 'other') then return 7 end", "1", "k")), ":7")
 	dialogue(t, c, "MULTI → +OK\nEVALSHA "+digestOf(script)+" 1 app:a → +QUEUED\nEXEC → *1 -CROSSSHARD script ...\nSELECT 2 → +OK\nEVALSHA "+digestOf(script)+" 1 app:a → :0")
+	dialogue(t, c, "EVAL return(redis.call('dbsize')) 0 → :1\nEVAL redis.call('select',0) 0 → -CROSSSHARD ...")
 }
 
 func TestACheckedScriptOtherwiseBehavesAsOnRedis(t *testing.T) {

@@ -142,10 +142,14 @@ func TestOfRacingMSETNXsOneSetsAllItsKeys(t *testing.T) {
 	c := f.dial()
 	for round := range rounds {
 		keys, _ := c.Do("EXISTS", key(keyA, round), key(keyB, round), key(keyC, round)).Int()
-		if n := won[round].Load(); n > 1 || keys != 2*n {
+		if n := won[round].Load(); n != 1 || keys != 2 {
 			t.Errorf("round %d has %d winners and %d keys", round, n, keys)
 		}
 	}
+}
+
+func TestShardChannelsOfTwoSlotsCannotShareATransaction(t *testing.T) {
+	dialogue(t, startCluster(t, 0).front().dial(), "MULTI → +OK\nSPUBLISH a 1 → +QUEUED\nSPUBLISH b 1 → -CROSSSHARD keys 'a' and 'b' live on slots ...\nEXEC → -CROSSSHARD ...")
 }
 
 func TestAMoveThatFailsLosesNothing(t *testing.T) {

@@ -55,9 +55,11 @@ func TestARedirectingClientIsToldOfALostLinkAndTracksAgain(t *testing.T) {
 			direct := f.direct(1)
 			direct.Want("CLIENT KILL ID "+idOfClient(t, direct, lost), ":1")
 			target.Expect(redirected + "$-1")
-			awaitReply(t, c, "GET "+keyB, "$-1")
-			target.Expect(redirected + "$-1") // for what was read before the new link was tracked
-			dialogue(t, c, "GET @b → $-1")
+			dialogue(t, c, "GET @b → $-1\nBLPOP {@b}q 0")
+			if options != "" {
+				target.Expect(redirected + "$-1") // for what was written while no link was there
+			}
+			f.awaitMetric(1, "blocked_clients")
 			direct.Want("SET "+keyB+" 1", "+OK")
 			target.Expect(redirectedKey(keyB))
 		}
@@ -68,7 +70,7 @@ func TestARedirectingClientIsToldOfALostLinkAndTracksAgain(t *testing.T) {
 func idOfClient(t *testing.T, server *testenv.Conn, field string) string {
 	for line := range strings.Lines(server.Do("CLIENT", "LIST").String()) {
 		fields := strings.Fields(line)
-		if slices.Contains(fields, field) && (field != "resp=3" || slices.Contains(fields, "cmd=client|id")) {
+		if slices.Contains(fields, field) && (field != "resp=3" || slices.Contains(fields, "cmd=client|id") || slices.Contains(fields, "cmd=ping")) {
 			return strings.TrimPrefix(fields[0], "id=")
 		}
 	}
@@ -90,4 +92,10 @@ func TestAClientLearnsThatItsTargetHasGone(t *testing.T) {
 	dialogue(t, c, "CLIENT TRACKING ON → +OK\nGET @c → _")
 	dialogue(t, writer, "SET @c 1 → +OK")
 	c.Expect(invalidation(keyC))
+}
+
+func TestAShardsIdleTimeoutSparesTheListener(t *testing.T) {
+	t.Parallel()
+	c, _, _ := startOn(t, startShards(t, 1, "--timeout", "2")).dialRedirecting("")
+	c.Want("BLPOP q 3.5", "*-1")
 }

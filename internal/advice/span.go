@@ -35,6 +35,9 @@ type Span struct {
 	passesDB      bool // it reaches beyond one database
 }
 
+// NewSpan is for a use that may be refused before it has any key.
+func NewSpan(layout *topology.Layout, db int) Span { return Span{layout: layout, db: db} }
+
 // Add adds a key.
 func (s *Span) Add(layout *topology.Layout, db int, key []byte) {
 	s.add(layout, db, key, layout.HomeOf(db, key), layout.Place(db, key))

@@ -14,10 +14,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// checksScripts reports whether the pool has scripts: checked, and the client's database needs it.
-func (s *session) checksScripts() bool {
-	return s.client.Layout.Config.Scripts == config.Checked && !s.client.Layout.IsPinned(s.sender.DB())
-}
+func (s *session) checksScripts() bool { return s.client.Layout.Config.Scripts == config.Checked }
 
 // A checkedRun is the receiver of a script's checked form.
 type checkedRun struct {
@@ -54,6 +51,8 @@ func (c *checkedRun) fail(call *relay.Call, stray scripts.Stray) {
 	if span.NeedOneShard(); stray.Declared != nil && !stray.IsEveryKey {
 		span.Add(c.layout, c.db, stray.Declared)
 		span.Add(c.layout, c.db, stray.Key)
+	} else if c.layout.IsPinned(c.db) { // it has reached for another
+		span.AddPool(c.layout, c.db)
 	} else {
 		span.AddDatabase(c.layout, c.db)
 	}

@@ -141,7 +141,7 @@ func (r *request) failAcross(problem string) {
 		shardlink.FailCrossShard(r.call, problem, &r.span.Span)
 		return
 	}
-	var span advice.Span
+	span := advice.NewSpan(r.client.Layout, r.sender.DB())
 	r.addUse(&span, r.sender.DB(), false)
 	shardlink.FailCrossShard(r.call, problem, &span)
 }

@@ -15,6 +15,8 @@ var unknownName = regexp.MustCompile(`^ERR unknown (?:sub)?command '[A-Za-z._-]{
 func (w *worker) Explain(reason metrics.Reason, reply []byte, showsKeys bool) (code, text string) {
 	text = resp.Value(reply).String()
 	switch code, _, _ = strings.Cut(text, " "); {
+	case reason == metrics.UnknownCommand && !showsKeys: // its name may be a key in the wrong place
+		text = ""
 	case reason == metrics.UnknownCommand:
 		text = unknownName.FindString(text)
 	case reason == metrics.CrossShard && !showsKeys:

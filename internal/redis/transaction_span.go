@@ -17,7 +17,7 @@ type txSpan struct {
 
 func (s *session) openSpan() *txSpan {
 	if s.span == nil {
-		s.span = new(txSpan)
+		s.span = &txSpan{Span: advice.NewSpan(s.client.Layout, s.sender.DB())}
 	}
 	return s.span
 }
@@ -29,8 +29,11 @@ func (r *request) isFirstToCross() bool {
 	if r.cmd.Name == "select" {
 		span.db = r.dbNamed(r.args[1], span.db)
 	}
-	if r.cmd.InTx != command.InMulti || r.cmd.Route == command.Messaging {
+	if r.cmd.InTx != command.InMulti {
 		return false
+	}
+	if r.cmd.Name == "spublish" && r.client.Layout.Slots() != nil { // to a Cluster, a shard channel is a key
+		span.Add(r.client.Layout, span.db, r.args[1])
 	}
 	cannotRun := r.addUse(&span.Span, span.db, true)
 	if r.cmd.Name == "sort" || r.cmd.Name == "sort_ro" {

@@ -2,7 +2,9 @@ package redis
 
 import (
 	"bytes"
+	"slices"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/advice"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
@@ -98,10 +100,13 @@ func (r *request) addUndeclared(span *advice.Span, sc *scripts.Script, declared 
 	layout, db, reach := r.client.Layout, r.sender.DB(), sc.Reach()
 	hasUnknown := reach.HasUnknown
 	add := func(prefix []byte) {
-		isBuildingTag := bytes.IndexByte(prefix, layout.Config.Ring.HashTag[0]) >= 0 && !layout.HasTag(prefix)
-		if len(prefix) == 0 || isBuildingTag {
+		marks := layout.Config.Ring.HashTag
+		switch open := bytes.IndexByte(prefix, marks[0]); {
+		case len(prefix) == 0:
 			hasUnknown = true
-		} else {
+		case marks != config.Off && open >= 0 && !layout.HasTag(prefix): // it goes on to build the declared key's tag
+			span.Add(layout, db, slices.Concat(prefix[:open+1], layout.Tag(declared), []byte{marks[1]}))
+		default:
 			span.AddPrefix(layout, db, prefix)
 		}
 	}

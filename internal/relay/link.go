@@ -100,7 +100,7 @@ func (l *Link) Send(request []byte, to Receiver, call *Call, part int) {
 		to.Receive(call, part, l.failure.Reply, l.failure)
 		return
 	}
-	if l.openSteps > 0 || l.conn == nil {
+	if l.openSteps > 0 || l.conn == nil || l.delayed != nil {
 		l.delayed = append(l.delayed, delayed{request: l.worker.Loop.Buffers.Copy(request)})
 	} else {
 		l.conn.Queue(request)

@@ -6,6 +6,7 @@ import "errors"
 type delayed struct {
 	request []byte
 	step    bool
+	late    func() []byte // see Step
 }
 
 // Verify sends a step without holding later requests back. If its check fails the
@@ -19,10 +20,17 @@ func (l *Link) Prepare(steps ...Step) {
 		return
 	}
 	for _, step := range steps {
-		l.delayed = append(l.delayed, delayed{l.worker.Loop.Buffers.Copy(step.Request), true})
+		l.delayed = append(l.delayed, delayed{l.worker.Loop.Buffers.Copy(step.Request), true, step.Late})
 		l.expect(len(step.Request), stepReceiver{l, step.Check, true}, nil, 0)
 	}
 	l.sendDelayed()
+}
+
+// Continue says that a late step is ready.
+func (l *Link) Continue() {
+	if l.failure == nil {
+		l.sendDelayed()
+	}
 }
 
 func (l *Link) sendDelayed() {
@@ -30,6 +38,13 @@ func (l *Link) sendDelayed() {
 		return
 	}
 	for len(l.delayed) > 0 && (l.delayed[0].step || l.openSteps == 0) {
+		if late := l.delayed[0].late; late != nil {
+			request := late()
+			if request == nil {
+				break
+			}
+			l.conn.Queue(request)
+		}
 		if l.delayed[0].step {
 			l.openSteps++
 		}

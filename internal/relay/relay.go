@@ -104,6 +104,9 @@ type Mode uint64
 // A Step is one request of a handshake.
 type Step struct {
 	Request []byte
+	// Late, for Prepare, stands in for a Request that is not known yet. It returns nil until Continue is called.
+	// Its bytes are not counted, so a later request may fail as lost though it was not sent.
+	Late func() []byte
 	// Check returns an error if the reply means that the link cannot be used.
 	// Clients see the error's text, unless it is a Refusal or a Recheck.
 	Check func(reply []byte) error

@@ -2,11 +2,7 @@ package emulate
 
 import (
 	"bytes"
-	"crypto/rand"
-	"crypto/sha256"
 	"fmt"
-	random "math/rand/v2"
-	"time"
 
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
@@ -14,16 +10,6 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
-	"github.com/ringproxy/ringproxy/internal/topology"
-)
-
-const (
-	// A lock outlives a proxy that dies by lockLife. A move waits for one for twice that.
-	lockLife = 5 * time.Second
-	// The pause before another try is random, up to a bound that doubles between these.
-	minPause, maxPause = 500 * time.Microsecond, 16 * time.Millisecond
-	// isLocked is what a script gives if another move has the lock.
-	isLocked = "locked"
 )
 
 // These go round the scripts, which have the lock as KEYS[2] and the move's token as ARGV[1].
@@ -38,39 +24,16 @@ var (
 // confirmed removes the original, so no failure can lose it. Meanwhile a lock at the source keeps other
 // moves, of any proxy, from copying the same element.
 type move struct {
-	s            *sender.Sender
-	call         *relay.Call
+	locker
 	source, dest []byte
 	// member is part of the lock's name.
 	member []byte
-	token  []byte
-	// begin makes one try.
-	begin func()
-	began time.Duration
-	pause time.Duration
-}
-
-func (m *move) start(call *relay.Call) {
-	m.call, m.token, m.began, m.pause = call, []byte(rand.Text()), m.s.Client.Worker().Loop.Now(), minPause
-	m.begin()
-}
-
-func (m *move) tryAgain() {
-	loop := m.s.Client.Worker().Loop
-	if loop.Now()-m.began > 2*lockLife {
-		shardlink.Fail(m.call, metrics.ShardDown, "SHARDDOWN other clients kept the source key busy; nothing was moved")
-		return
-	}
-	loop.NewTimer(m.begin).Set(random.N(m.pause))
-	m.pause = min(2*m.pause, maxPause)
 }
 
 // run runs a script at one of the two keys.
 func (m *move) run(sc *scripts.Script, key []byte, then shardlink.OnReply, args ...[]byte) {
 	place := m.s.Locate(key)
-	name := sha256.Sum256(resp.AppendCommand(nil, key, m.member))
-	lockKey := fmt.Appendf(nil, "%s%slock:%x", topology.BorrowedPrefix, place.Tag(), name[:16])
-	m.s.SendScript(sender.At(place), sc.Eval([][]byte{key, lockKey}, append([][]byte{m.token}, args...)...), nil, then, m.call, 0)
+	m.s.SendScript(sender.At(place), sc.Eval([][]byte{key, lockName(place, key, m.member)}, append([][]byte{m.token}, args...)...), nil, then, m.call, 0)
 }
 
 // unlockThen does not mind a failure, since the lock then expires.

@@ -38,7 +38,7 @@ type ListMove struct {
 // NewListMove reports false if a direction is neither LEFT nor RIGHT.
 func NewListMove(s *sender.Sender, request command.Request) (*ListMove, bool) {
 	args := request.Args
-	m := &ListMove{move: move{s: s, source: args[1], dest: args[2]}, toLeft: true}
+	m := &ListMove{move: move{locker: locker{s: s}, source: args[1], dest: args[2]}, toLeft: true}
 	m.begin = func() { m.run(peekScript, m.source, m.peeked, indexOf(m.fromLeft)) }
 	if strings.HasSuffix(request.Command.Name, "rpoplpush") {
 		return m, true

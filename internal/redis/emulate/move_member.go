@@ -31,12 +31,10 @@ type memberMove struct {
 // MoveMember is SMOVE.
 func MoveMember(s *sender.Sender, call *relay.Call, request command.Request) {
 	call.Exclusive()
-	m := &memberMove{move: move{s: s, source: request.Args[1], dest: request.Args[2], member: request.Args[3]}}
+	m := &memberMove{move: move{locker: locker{s: s}, source: request.Args[1], dest: request.Args[2], member: request.Args[3]}}
 	m.begin = func() { m.run(findScript, m.source, m.found, m.member) }
 	m.start(call)
 }
-
-func (m *memberMove) answer(n int64) { m.call.Finish(resp.AppendInt(nil, n)) }
 
 func (m *memberMove) found(reply resp.Value, failure *relay.Failure) {
 	switch {

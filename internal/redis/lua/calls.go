@@ -8,10 +8,12 @@ type callers struct {
 	aliases map[string]bool
 }
 
-func (s *Source) callers(values map[string][]expression) callers {
+// callers counts a name that is ever given redis.call, or if it must be sure, only one that always is.
+func (s *Source) callers(values map[string][]expression, mustBeSure bool) callers {
+	isCall := func(e expression) bool { return s.isRedisCall(e.first) && e.end == e.first+3 }
 	c := callers{s, map[string]bool{}}
 	for name, given := range values {
-		c.aliases[name] = slices.ContainsFunc(given, func(e expression) bool { return s.isRedisCall(e.first) && e.end == e.first+3 })
+		c.aliases[name] = slices.ContainsFunc(given, isCall) && (!mustBeSure || !slices.ContainsFunc(given, func(e expression) bool { return !isCall(e) }))
 	}
 	return c
 }
@@ -42,7 +44,7 @@ func (c callers) commandAt(i int) []expression {
 // WithoutTailCalls returns the script with each "return redis.call(...)" in brackets. If that name is
 // given to a Lua function, the function can then still tell which line called it.
 func (s *Source) WithoutTailCalls() []byte {
-	c, out, copied := s.callers(s.values()), make([]byte, 0, len(s.text)), 0
+	c, out, copied := s.callers(s.values(), true), make([]byte, 0, len(s.text)), 0
 	for i := 0; i < len(s.tokens); i++ {
 		open := c.endOfName(i)
 		if open == 0 || !s.is(i-1, "return") || !s.is(open, "(") {

@@ -21,7 +21,7 @@ func (s *Source) endOfTerm(i int) int {
 	if i >= len(s.tokens) || s.is(i, "function") {
 		return min(i+1, len(s.tokens))
 	}
-	if s.is(i, "=", "in") { // where another list starts
+	if s.is(i, "=", "in", ")", "]", "}") { // so that no token is read for two lists
 		return i
 	}
 	for i = s.tokens[i].partner + 1; ; {
@@ -38,7 +38,7 @@ func (s *Source) endOfTerm(i int) int {
 
 // listAt reads expressions with commas between.
 func (s *Source) listAt(i int) (list []expression) {
-	for i < len(s.tokens) && !s.is(i, ")", "}") {
+	for i < len(s.tokens) && !s.is(i, ")", "]", "}") {
 		list = append(list, s.expressionAt(i))
 		if i = list[len(list)-1].end; !s.is(i, ",") {
 			break

@@ -47,6 +47,7 @@ func TestOnlyTailCallsOfCommandsGetBrackets(t *testing.T) {
 		"local r = redis.pcall if x then return «r('a')» else return «redis.call('b')»; end",
 		`return redis.call('incr', 'a') + 1`,
 		`return redis.call('a'), 2`,
+		`local function try(f, ...) return f(...) end try(redis.call, 'a') try(unpack, t)`,
 		`return f(redis.call('a'))`,
 		`return "return redis.call('a')"`,
 		`return redis.call('a'`,
@@ -54,6 +55,23 @@ func TestOnlyTailCallsOfCommandsGetBrackets(t *testing.T) {
 		text := strings.NewReplacer("«", "", "»", "").Replace(want)
 		if got := string(Read([]byte(text)).WithoutTailCalls()); got != strings.NewReplacer("«", "(", "»", ")").Replace(want) {
 			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
+
+// Overlapping lists would make the time grow with the square of the length.
+func TestNoExpressionRunsPastItsBracket(t *testing.T) {
+	for _, part := range []string{"redis.call(],", "[x=]+", "(x=)+", "{(x=},)+", "x=+", "in in+", "x=f(-"} {
+		s, covered := Read([]byte(strings.Repeat(part, 200))), 0
+		for i := range s.tokens {
+			if s.is(i, "=", "in", "(") {
+				for _, e := range s.listAt(i + 1) {
+					covered += e.end - e.first
+				}
+			}
+		}
+		if covered > 3*len(s.tokens) {
+			t.Errorf("%s: lists cover %d tokens of %d", part, covered, len(s.tokens))
 		}
 	}
 }

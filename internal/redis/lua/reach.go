@@ -64,7 +64,7 @@ type variable struct {
 // Reach takes time in proportion to the text.
 func (s *Source) Reach() Reach {
 	t := &tracer{Source: s, values: s.values(), seen: map[variable]bool{}}
-	c := s.callers(t.values)
+	c := s.callers(t.values, false)
 	for i := range s.tokens {
 		if args := c.commandAt(i); args != nil {
 			t.command(args)

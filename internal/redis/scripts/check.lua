@@ -4,8 +4,8 @@
 local redis = (function(real)
   local find, sub, lower, remove, type = string.find, string.sub, string.lower, table.remove, type
 
-  -- The proxy has added to ARGV the pins, the hash tag's characters, and whether databases differ.
-  local count, isOneDatabase, marks, pins = tonumber(remove(ARGV)), remove(ARGV) == '1', remove(ARGV), {}
+  -- The proxy has added to ARGV the pins, the hash tag's characters, and how the databases are placed.
+  local count, databases, marks, pins = tonumber(remove(ARGV)), remove(ARGV), remove(ARGV), {}
   for i = 2 * count, 1, -1 do pins[i] = remove(ARGV) end
 
   local function pinOf(text)
@@ -45,11 +45,19 @@ local redis = (function(real)
   local function strayOf(name, key, ...)
     if type(name) ~= 'string' then return end
     local word = ' ' .. lower(name) .. ' '
+    if databases ~= 'alike' then
+      local leaves = find(' select move swapdb flushall ', word, 1, true)
+      if word == ' copy ' then
+        for i, arg in ipairs({...}) do leaves = leaves or i > 1 and lower(arg) == 'db' end
+      end
+      if leaves then return '*', true end
+      if databases == 'pinned' then return end
+    end
     if find('@ONE@', word, 1, true) then return isStray(key) and key end
     if find('@NONE@', word, 1, true) then return end
     if find('@ALL@', word, 1, true) then return firstStray({key, ...}, 1) end
     if find('@TWO@', word, 1, true) then return firstStray({key, (...)}, 1) end
-    if find('@DATABASE@', word, 1, true) or isOneDatabase and find(' select move ', word, 1, true) then return '*', true end
+    if find('@DATABASE@', word, 1, true) then return '*', true end
     if key == nil then return end
     if find(' sort sort_ro ', word, 1, true) then
       local args = {...}

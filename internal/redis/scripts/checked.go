@@ -71,12 +71,14 @@ func CheckedRequest(form *Script, isByDigest bool, args [][]byte, layout *topolo
 	layout.EachPrefixPin(db, func(prefix []byte, home int) {
 		extra, pins = resp.AppendBulk(resp.AppendBulk(extra, prefix), strconv.Itoa(home)), pins+1
 	})
-	marks, isOneDatabase := layout.Config.Ring.HashTag, "0"
+	marks, databases := layout.Config.Ring.HashTag, "alike"
 	if marks == config.Off {
 		marks = ""
 	}
-	if layout.HasDatabasePins() {
-		isOneDatabase = "1"
+	if layout.IsPinned(db) {
+		databases = "pinned"
+	} else if layout.HasDatabasePins() {
+		databases = "differ"
 	}
 	// A count of keys that the shard is to reject must not come to fit the longer list.
 	if n, _ := resp.ParseInt(args[2]); n > int64(len(args)-3) {
@@ -91,7 +93,7 @@ func CheckedRequest(form *Script, isByDigest bool, args [][]byte, layout *topolo
 	for _, arg := range args[2:] {
 		wire = resp.AppendBulk(wire, arg)
 	}
-	return resp.AppendBulk(resp.AppendBulk(resp.AppendBulk(append(wire, extra...), marks), isOneDatabase), strconv.Itoa(pins))
+	return resp.AppendBulk(resp.AppendBulk(resp.AppendBulk(append(wire, extra...), marks), databases), strconv.Itoa(pins))
 }
 
 // A Stray is what a checked script was refused.

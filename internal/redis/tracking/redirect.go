@@ -2,7 +2,10 @@ package tracking
 
 import (
 	"bytes"
+	"slices"
+	"time"
 
+	"github.com/ringproxy/ringproxy/internal/loop"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
@@ -19,7 +22,10 @@ type Target struct {
 type listener struct {
 	t             *Tracker
 	tracked, link *relay.Link
+	pings         *loop.Timer
 }
+
+const pingEvery = time.Second
 
 var commandClientID = resp.Command("CLIENT", "ID")
 
@@ -34,29 +40,46 @@ func (t *Tracker) Listen(tracked *relay.Link, to relay.Receiver, call *relay.Cal
 			return
 		}
 		l.link.CloseOnRelease()
-		t.listeners[tracked] = l
+		l.pings, t.listeners[tracked] = t.client.Worker().Loop.NewTimer(l.keepAlive), l
+		l.pings.Set(pingEvery)
 	}
 	l.link.Send(commandClientID, to, call, part)
 }
 
-// redirectLater is for a new link, whose reads go untracked until its listener is there. The client is
-// told to drop them then.
-func (t *Tracker) redirectLater(link *relay.Link) {
-	t.links[link] = true
-	t.Listen(link, shardlink.OnReply(func(id resp.Value, _ *relay.Failure) {
-		switch {
-		case !t.Uses(link):
-		case id.IsError():
+// redirected makes a new link's steps wait for the id of its listener, and with them its requests.
+func (t *Tracker) redirected(link *relay.Link, commands [][]string) (steps []relay.Step) {
+	id := ""
+	for _, words := range commands {
+		step := shardlink.MustSucceed(words...)
+		step.Request, step.Late = nil, func() []byte {
+			if id == "" {
+				return nil
+			}
+			return resp.Command(append(slices.Clip(words), "REDIRECT", id)...)
+		}
+		steps = append(steps, step)
+	}
+	t.Listen(link, shardlink.OnReply(func(reply resp.Value, _ *relay.Failure) {
+		if reply.IsError() {
 			t.Abandon(link)
-		default:
-			link.Prepare(t.setup(link, "REDIRECT", id.String())...)
+		} else {
+			id = reply.String()
+			link.Continue()
 		}
 	}), nil, 0)
+	return steps
+}
+
+// keepAlive keeps a shard that closes idle connections from closing the listener.
+func (l *listener) keepAlive() {
+	l.pings.Set(pingEvery)
+	l.link.Send(shardlink.Ping, shardlink.OnReply(func(resp.Value, *relay.Failure) {}), nil, 0)
 }
 
 func (t *Tracker) dropListener(tracked *relay.Link) {
 	if l := t.listeners[tracked]; l != nil {
 		delete(t.listeners, tracked)
+		l.pings.Stop()
 		l.link.Release()
 	}
 }
@@ -67,6 +90,7 @@ func (l *listener) Pushed(_ *relay.Link, frame []byte) { l.t.holder.Pushed(nil, 
 // Lost implements relay.Holder.
 func (l *listener) Lost(*relay.Link, error) {
 	delete(l.t.listeners, l.tracked)
+	l.pings.Stop()
 	l.t.Abandon(l.tracked)
 }
 

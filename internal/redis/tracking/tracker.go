@@ -66,9 +66,7 @@ func (t *Tracker) Link(shard int) (*relay.Link, *relay.Failure) {
 	}
 	// The shard goes on remembering the link's keys after tracking is turned off.
 	link.CloseOnRelease()
-	if t.links[link] = false; t.target.Inbox != nil {
-		t.redirectLater(link)
-	} else if t.flags != nil {
+	if t.links[link] = false; t.flags != nil {
 		link.Prepare(t.setup(link)...)
 	}
 	return link, nil
@@ -83,22 +81,34 @@ func (t *Tracker) Uses(link *relay.Link) bool {
 	return ok
 }
 
-func (t *Tracker) setup(link *relay.Link, redirect ...string) (steps []relay.Step) {
-	words := slices.Concat([]string{"CLIENT", "TRACKING", "ON"}, slices.Collect(maps.Keys(t.flags)), redirect)
+// commands are those that turn it on at a new link.
+func (t *Tracker) commands() (all [][]string) {
+	words := append([]string{"CLIENT", "TRACKING", "ON"}, slices.Collect(maps.Keys(t.flags))...)
 	for prefix := range t.prefixes {
 		if prefix != "" {
-			steps = append(steps, shardlink.MustSucceed(append(slices.Clip(words), "PREFIX", prefix)...))
+			all = append(all, append(slices.Clip(words), "PREFIX", prefix))
 		}
 	}
-	if steps == nil || t.prefixes[""] {
-		steps = append(steps, shardlink.MustSucceed(words...))
+	if all == nil || t.prefixes[""] {
+		all = append(all, words)
+	}
+	return all
+}
+
+func (t *Tracker) setup(link *relay.Link) (steps []relay.Step) {
+	if t.target.Inbox != nil {
+		steps = t.redirected(link, t.commands())
+	} else {
+		for _, words := range t.commands() {
+			steps = append(steps, shardlink.MustSucceed(words...))
+		}
 	}
 	last := &steps[len(steps)-1]
 	check := last.Check
 	last.Check = func(reply []byte) error {
 		err := check(reply)
 		if err == nil && t.Uses(link) {
-			if t.links[link] = true; t.flags["bcast"] || redirect != nil {
+			if t.links[link] = true; t.flags["bcast"] {
 				t.InvalidateAll() // it may have cached through another connection meanwhile
 			}
 		}
