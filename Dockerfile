@@ -6,6 +6,8 @@ COPY . .
 RUN make build
 
 FROM scratch
+# For rediss:// to a managed service.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /src/bin/ringproxy /ringproxy
 USER 65532:65532
 # The usual defaults are on loopback, which a published port cannot reach.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/internal/certs"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
+	"github.com/ringproxy/ringproxy/internal/keyspec"
 )
 
 // A User is someone who may log in to a pool. A client that gives only a password
@@ -22,6 +23,11 @@ type User struct {
 	ReadOnly     bool   `yaml:"read_only"`
 	// Passwords are further ones that the user may give. The pointer keeps a User comparable.
 	Passwords *[]string `yaml:"passwords"`
+	// Keys and Channels are Redis's patterns for those that the user may use. Nil allows all.
+	Keys     *[]string `yaml:"keys"`
+	Channels *[]string `yaml:"channels"`
+	// Deny lists commands, and categories such as "@dangerous", that the user may not run.
+	Deny *[]string `yaml:"deny"`
 }
 
 // AllPasswords lists those that a resolved user may give.
@@ -81,6 +87,7 @@ func (p Pool) checkAccess(found *problems, path string) {
 		if slices.Contains(u.AllPasswords(), "") {
 			found.add(at+".passwords", "has an empty password; remove it, or put quotes round one such as null or ~")
 		}
+		checkConfinement(found, at, *u)
 		if slices.ContainsFunc(p.Users[:i], func(other User) bool { return other.Name == u.Name }) {
 			found.add(at, "duplicate user %q; remove one", u.Name)
 		}
@@ -102,6 +109,40 @@ func (p Pool) checkAccess(found *problems, path string) {
 	if holdsCredentials && isExposed(p.Listen) && len(p.Users) == 0 && p.TLS.ClientCAFile == "" && !p.Open {
 		found.add(path+".listen", "anyone who can reach %s would get the shards' credentials' rights; add users, or say open: true", p.Listen)
 	}
+}
+
+func checkConfinement(found *problems, path string, u User) {
+	for key, list := range map[string]*[]string{"keys": u.Keys, "channels": u.Channels} {
+		if list == nil && found.lines[path+"."+key] != 0 {
+			found.add(path+"."+key, "has no value; write [] to allow none, or remove it to allow all")
+		}
+		if list != nil && slices.ContainsFunc(*list, func(p string) bool { return p == "" || p[0] == '~' || p[0] == '&' || strings.HasPrefix(p, "%R~") }) {
+			found.add(path+"."+key, `takes patterns such as "shop:*", without the ~ or & of an ACL rule; write \~ for that character itself`)
+		}
+	}
+	if u.Deny == nil {
+		return
+	}
+	for i, name := range *u.Deny {
+		at := fmt.Sprintf("%s.deny[%d]", path, i)
+		switch {
+		case strings.HasPrefix(name, "@"):
+			checkChoice(found, at, name, keyspec.CategoryNames...)
+		case name == "" || strings.ContainsAny(name[:1], "+-"):
+			found.add(at, `must be a command such as del, or a category such as "@dangerous"`)
+		case !strings.Contains(name, ".") && !slices.Contains(knownCommands(), name):
+			// A slip would deny nothing, unnoticed.
+			near, _ := nearest(name, knownCommands())
+			found.add(at, "there is no command %q; did you mean %q?", name, near)
+		}
+	}
+}
+
+func knownCommands() (names []string) {
+	for _, c := range slices.Concat(keyspec.Builtin, keyspec.Newer) {
+		names = append(names, c.Name)
+	}
+	return names
 }
 
 func isExposed(listen string) bool {

@@ -39,6 +39,7 @@ func (c *Config) check(found *problems) {
 		if c.Pools[name].check(found, path); c.Pools[name].MigrateFrom != nil && len(found.list) == before {
 			c.Pools[name].checkMigration(found, path)
 		}
+		c.Pools[name].warnOfIdleSettings(found, path)
 	}
 }
 
@@ -137,7 +138,7 @@ func (p Pool) checkMemcached(found *problems, path string) {
 		}
 	}
 	for i, s := range p.Shards {
-		if strings.HasPrefix(s.Addr, "redis") && strings.Contains(s.Addr, "://") || strings.Contains(s.Addr, "@") && !strings.HasPrefix(s.Addr, "/") || s.User+s.Password+s.PasswordFile != "" {
+		if (strings.HasPrefix(s.Addr, "redis") || strings.HasPrefix(s.Addr, "valkey")) && strings.Contains(s.Addr, "://") || strings.Contains(s.Addr, "@") && !strings.HasPrefix(s.Addr, "/") || s.User+s.Password+s.PasswordFile != "" {
 			found.add(fmt.Sprintf("%s.shards[%d]", path, i), "a memcached shard is host:port or a socket's path, with no password; for TLS add tls: true")
 		}
 	}

@@ -10,6 +10,8 @@ import (
 	"cmp"
 	"errors"
 	"time"
+
+	"github.com/ringproxy/ringproxy/internal/endpoint"
 )
 
 const (
@@ -78,6 +80,8 @@ type Config struct {
 	ReusePort bool            `yaml:"reuse_port"`
 	Etcd      Etcd            `yaml:"etcd"`
 	Pools     map[string]Pool `yaml:"pools"`
+
+	warnings []string
 }
 
 // Admin describes the HTTP port for metrics and health checks.
@@ -163,7 +167,7 @@ func (c *Config) Resolve() (*Config, error) {
 
 func (c *Config) resolve(found *problems) (*Config, error) {
 	resolved := *c
-	resolved.Admin.Listen = cmp.Or(c.Admin.Listen, DefaultAdmin)
+	resolved.Admin.Listen = endpoint.WithHost(cmp.Or(c.Admin.Listen, DefaultAdmin))
 	resolved.Limits, resolved.Etcd = c.Limits.withDefaults(), c.Etcd.withDefaults()
 	resolved.Shutdown.Timeout = cmp.Or(c.Shutdown.Timeout, 10*time.Second)
 	resolved.Pools = make(map[string]Pool, len(c.Pools))
@@ -174,5 +178,6 @@ func (c *Config) resolve(found *problems) (*Config, error) {
 	if err := found.err(); err != nil {
 		return nil, err
 	}
+	resolved.warnings = found.warnings
 	return &resolved, nil
 }

@@ -93,7 +93,7 @@ func (d *decoder) decodeList(n *yaml.Node, v reflect.Value, path string, tag ref
 
 func (d *decoder) decodeStruct(n *yaml.Node, v reflect.Value, path string) {
 	fields := map[string]reflect.StructField{}
-	for _, f := range reflect.VisibleFields(v.Type()) {
+	for _, f := range slices.DeleteFunc(reflect.VisibleFields(v.Type()), func(f reflect.StructField) bool { return !f.IsExported() }) {
 		fields[f.Tag.Get("yaml")] = f
 		if n.Kind == yaml.ScalarNode && f.Tag.Get("short") != "" {
 			d.decode(n, v.FieldByIndex(f.Index), path, f.Tag)

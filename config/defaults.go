@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ringproxy/ringproxy/internal/endpoint"
 	"github.com/ringproxy/ringproxy/ring"
 )
 
@@ -24,6 +25,7 @@ var (
 func (p Pool) withDefaults() Pool {
 	p.MigrateFrom = p.migrateFromWithDefaults()
 	p.Protocol = cmp.Or(p.Protocol, Redis)
+	p.Listen = endpoint.WithHost(p.Listen)
 	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
 	p.AddressCheck = cmp.Or(p.AddressCheck, defaultAddressCheck)
 	p.ClusterWait = cmp.Or(p.ClusterWait, defaultClusterWait)
@@ -44,9 +46,15 @@ func (p Pool) withDefaults() Pool {
 	p.Ring.HashTag = cmp.Or(p.Ring.HashTag, defaultRing.HashTag)
 	p.Limits, p.Users = p.Limits.withDefaults(), slices.Clone(p.Users)
 	for i := range p.Users {
-		p.Users[i].Name = cmp.Or(p.Users[i].Name, "default")
-		if list := p.Users[i].Passwords; list != nil {
-			p.Users[i].Passwords = new(slices.Clone(*list))
+		u := &p.Users[i]
+		u.Name = cmp.Or(u.Name, "default")
+		for _, list := range []**[]string{&u.Passwords, &u.Keys, &u.Channels, &u.Deny} {
+			if *list != nil {
+				*list = new(slices.Clone(**list))
+			}
+		}
+		for i := 0; u.Deny != nil && i < len(*u.Deny); i++ {
+			(*u.Deny)[i] = commandName((*u.Deny)[i])
 		}
 	}
 	p.Pins, p.Allow, p.Shards = slices.Clone(p.Pins), slices.Clone(p.Allow), slices.Clone(p.Shards)

@@ -11,9 +11,10 @@ import (
 // problems collects what is wrong with a configuration. A setting is named by its
 // path, such as pools.cache.shards[1].addr.
 type problems struct {
-	file  string
-	lines map[string]int // of each path in the file
-	list  []problem
+	file     string
+	lines    map[string]int // of each path in the file
+	list     []problem
+	warnings []string
 	// origins has, for a text that was made from the file, the file's line for each of its own.
 	origins []int
 }
@@ -29,6 +30,13 @@ func (p *problems) add(path, format string, args ...any) {
 		text = path + ": " + text
 	}
 	p.addAt(p.line(path), text)
+}
+
+func (p *problems) warn(path, text string) {
+	if text = path + ": " + text; p.file != "" {
+		text = fmt.Sprintf("%s:%d: %s", p.file, p.origin(p.line(path)), text)
+	}
+	p.warnings = append(p.warnings, text)
 }
 
 func (p *problems) addAt(line int, text string) {

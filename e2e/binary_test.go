@@ -78,6 +78,7 @@ func TestCommandLineOutputsAndExitStatuses(t *testing.T) {
 	unreachable := []string{testenv.FreeAddr(t), testenv.FreeAddr(t), testenv.FreeAddr(t)}
 	good := writeFile(t, configText(unreachable))
 	twoPools := writeFile(t, configText(unreachable)+"  q: {listen: '127.0.0.1:0', shards: [{name: z, addr: '127.0.0.1:1'}]}\n")
+	idle := writeFile(t, configText(unreachable, "ring: {distribution: ketama, vnodes: 4096}", "listen: 6390"))
 	bad := writeFile(t, "pools:\n  p:\n    listn: 127.0.0.1:1\n")
 	busy := scriptedShard(t, replying(nil))
 	for _, tc := range []struct {
@@ -96,6 +97,12 @@ func TestCommandLineOutputsAndExitStatuses(t *testing.T) {
 		{args: "check -c " + bad, status: 1, stderr: bad + `:3: unknown key "listn" under pools.p; did you mean "listen"?`},
 		{args: "-c " + bad, status: 1, stderr: bad + ":3: "},
 		{args: "check -c nowhere.yaml", status: 1, stderr: "nowhere.yaml"},
+		{args: "check --shards valkey://127.0.0.1:6380,tcp://127.0.0.1:2", stdout: "The configuration is valid.\npool default "},
+		{args: "check -c " + idle, stdout: "The configuration is valid.\npool p listens on 127.0.0.1:6390,", stderr: "warning: " + idle + ":5: pools.p.ring.vnodes: has no effect under distribution ketama"},
+		{args: "locate --shards 127.0.0.1:1 k", stdout: "k\t127.0.0.1:1\n"},
+		{args: "plan --shards 127.0.0.1:1 --to-shards 127.0.0.1:1,127.0.0.1:2", stdout: "pool default: about 50.6% of the keys move"},
+		{args: "plan --shards 127.0.0.1:1 --to " + good, stdout: "pool p: about 100.0% of the keys move"},
+		{args: "plan -c " + good + " --to-shards " + strings.Join(unreachable, ","), stdout: "pool default: no key moves"},
 		{args: "check", status: 2, stderr: "--config"},
 		{args: "locate -c " + good + " --db -1 k", status: 2, stderr: "--db must be at least 0"},
 		{args: "convert", status: 2, stderr: "give twemproxy's file"},

@@ -31,6 +31,14 @@ type Backend interface {
 	// may have come to lead to another server.
 	FollowShards(ctx context.Context, layout *topology.Layout, log *slog.Logger, moved func(*topology.Shard))
 	Cleaner
+	Examiner
+}
+
+// An Examiner answers a doctor's questions, and changes nothing.
+type Examiner interface {
+	// Examine fails only if the shard is down. It asks whether the commands would be taken, and runs none.
+	Examine(ctx context.Context, shard *topology.Shard, timeout time.Duration, commands []string) (abilities.Facts, error)
+	AskSentinels(ctx context.Context, layout *topology.Layout) []abilities.SentinelView
 }
 
 // For returns a protocol's backend.

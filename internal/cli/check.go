@@ -13,7 +13,7 @@ import (
 )
 
 func checkCommand() *cobra.Command {
-	var file configFlag
+	var source sourceFlags
 	cmd := &cobra.Command{
 		Use:   "check --config FILE",
 		Short: "Validate a configuration file, contacting nothing but a Redis Cluster",
@@ -24,9 +24,12 @@ func checkCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := file.load()
+			cfg, err := source.load(cmd)
 			if err != nil {
 				return err
+			}
+			for _, warning := range cfg.Warnings() {
+				_, _ = fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
 			}
 			report := "The configuration is valid.\n"
 			for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
@@ -34,7 +37,11 @@ func checkCommand() *cobra.Command {
 				if err != nil {
 					return failed(fmt.Errorf("pool %s: %w", name, err))
 				}
-				report += fmt.Sprintf("pool %s listens on %s, fingerprint %s\n", name, cfg.Pools[name].Listen, layout.Fingerprint)
+				listen := cfg.Pools[name].Listen
+				if usesFile, _ := source.usesFile(cmd); !usesFile {
+					listen = defaultListen
+				}
+				report += fmt.Sprintf("pool %s listens on %s, fingerprint %s\n", name, listen, layout.Fingerprint)
 				routed, err := withNodes(cmd.Context(), layout)
 				if err != nil {
 					_, _ = fmt.Fprintf(cmd.ErrOrStderr(), "warning: pool %s: %v\n", name, err)
@@ -52,7 +59,7 @@ func checkCommand() *cobra.Command {
 			return failed(err)
 		},
 	}
-	file.addTo(cmd)
+	source.addTo(cmd)
 	return cmd
 }
 

@@ -39,7 +39,7 @@ func Run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root.SetVersionTemplate("ringproxy {{.Version}}\n")
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return applyEnvironment(cmd.Flags()) }
-	root.AddCommand(demoCommand(), checkCommand(), locateCommand(), planCommand(), statusCommand(), adviseCommand(), conflictsCommand(), convertCommand(), versionCommand())
+	root.AddCommand(demoCommand(), checkCommand(), doctorCommand(), locateCommand(), planCommand(), statusCommand(), adviseCommand(), conflictsCommand(), convertCommand(), versionCommand())
 	root.SetArgs(append([]string{}, args...))
 	root.SetIn(stdin)
 	root.SetOut(stdout)

@@ -39,7 +39,7 @@ func demoCommand() *cobra.Command {
 				defer stop()
 				pool.Shards = append(pool.Shards, config.Shard{Name: name, Addr: addr})
 			}
-			cfg, err := resolveFlags(&config.Config{Admin: config.Admin{Listen: admin}, Pools: map[string]config.Pool{flagPool: pool}})
+			cfg, err := resolvePool(pool, admin)
 			if err != nil {
 				return err
 			}

@@ -17,7 +17,7 @@ import (
 )
 
 func locateCommand() *cobra.Command {
-	var file configFlag
+	var source sourceFlags
 	var poolName string
 	var db int
 	cmd := &cobra.Command{
@@ -28,7 +28,7 @@ func locateCommand() *cobra.Command {
 			if db < 0 {
 				return errors.New("--db must be at least 0")
 			}
-			cfg, err := file.load()
+			cfg, err := source.load(cmd)
 			if err != nil {
 				return err
 			}
@@ -47,7 +47,7 @@ func locateCommand() *cobra.Command {
 			return failed(locate(layout, db, keys, cmd.InOrStdin(), cmd.OutOrStdout()))
 		},
 	}
-	file.addTo(cmd)
+	source.addTo(cmd)
 	cmd.Flags().StringVar(&poolName, "pool", "", "the pool, if the file has several")
 	cmd.Flags().IntVar(&db, "db", 0, "the database, which matters only with pins")
 	return cmd

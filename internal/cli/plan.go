@@ -15,28 +15,30 @@ import (
 )
 
 func planCommand() *cobra.Command {
-	var file configFlag
+	var source sourceFlags
 	var to string
+	var toShards []string
 	cmd := &cobra.Command{
 		Use:   "plan --config FILE [--to NEW]",
 		Short: "Show what a change of shards would move",
 		Long:  "Show what going from one file's shards to another's would move. With no --to, show the file's own migrate_from.",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			before, err := file.load()
+			before, err := source.load(cmd)
 			if err != nil {
 				return err
 			}
-			after := before
-			if to != "" {
-				if after, err = config.Load(to); err != nil {
-					return failed(err)
-				}
+			after, err := planTarget(before, to, toShards)
+			if err != nil {
+				return err
 			}
 			var plans []string
 			for _, name := range slices.Sorted(maps.Keys(after.Pools)) {
 				old, ok := before.Pools[name]
-				if to == "" {
+				if only, err := choosePool(before, ""); err == nil && len(after.Pools) == 1 && (name == flagPool || source.hasServers()) {
+					old, ok = only, true // flags give a pool no name
+				}
+				if after == before {
 					if ok = old.MigrateFrom != nil; ok {
 						old = old.Earlier()
 					}
@@ -50,14 +52,38 @@ func planCommand() *cobra.Command {
 				}
 			}
 			if plans == nil {
-				return errors.New("nothing to compare: give --to a file with a pool of the same name, or a file with migrate_from")
+				return errors.New("nothing to compare: give --to a file with a pool of the same name, --to-shards, or a file with migrate_from")
 			}
 			return failed(printTable(cmd.OutOrStdout(), strings.Join(plans, "\n")))
 		},
 	}
-	file.addTo(cmd)
+	source.addTo(cmd)
 	cmd.Flags().StringVar(&to, "to", "", "the new configuration `file`")
+	cmd.Flags().StringSliceVar(&toShards, "to-shards", nil, "in place of --to, the new shards' `addresses`")
+	cmd.MarkFlagsMutuallyExclusive("to", "to-shards")
 	return cmd
+}
+
+// planTarget gives shards that a pool has already the names and weights that they have there.
+func planTarget(before *config.Config, file string, addrs []string) (*config.Config, error) {
+	switch {
+	case file != "":
+		after, err := config.Load(file)
+		return after, failed(err)
+	case addrs == nil:
+		return before, nil
+	}
+	pool, err := choosePool(before, "")
+	if err != nil {
+		return nil, errors.New("--to-shards needs a single pool; give the new file with --to")
+	}
+	shards := shardsAt(addrs)
+	for i, next := range shards {
+		if at := slices.IndexFunc(pool.Shards, func(s config.Shard) bool { return s.Addr == next.Addr }); at >= 0 {
+			shards[i] = pool.Shards[at]
+		}
+	}
+	return resolveUnserved(config.Pool{Protocol: pool.Protocol, Ring: pool.Ring, Pins: pool.Pins, Shards: shards})
 }
 
 func describePlan(name string, before, after config.Pool) (string, error) {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/admin"
+	"github.com/ringproxy/ringproxy/internal/endpoint"
 	"github.com/ringproxy/ringproxy/internal/metrics/export"
 )
 
@@ -60,7 +61,7 @@ func statusCommand() *cobra.Command {
 func fetchStatus(ctx context.Context, addr string) (status admin.Status, err error) {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+strings.TrimPrefix(addr, "http://")+"/api/status", nil)
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+endpoint.WithHost(strings.TrimPrefix(addr, "http://"))+"/api/status", nil)
 	if err != nil {
 		return status, err
 	}

@@ -17,6 +17,9 @@ const (
 	maxSocketPath = 107
 )
 
+// schemes has true for those with TLS.
+var schemes = map[string]bool{"redis": false, "rediss": true, "valkey": false, "valkeys": true, "tcp": false, "tls": true}
+
 // An Endpoint is where a server is and how to log in to it.
 type Endpoint struct {
 	Network        string // "tcp" or "unix"
@@ -27,6 +30,14 @@ type Endpoint struct {
 
 // String leaves out the credentials.
 func (e Endpoint) String() string { return e.Address }
+
+// WithHost takes a bare port to be on loopback.
+func WithHost(listen string) string {
+	if listen != "" && strings.Trim(listen, "0123456789") == "" {
+		return "127.0.0.1:" + listen
+	}
+	return listen
+}
 
 // ParseListen reads host:port or a unix socket's path. An empty host means every
 // interface, and port 0 any free port.
@@ -41,7 +52,8 @@ func ParseListen(addr string) (Endpoint, error) {
 }
 
 // Parse reads a server's address: host:port, a unix socket's path,
-// redis[s]://[[user]:password@]host[:port] or unix://[[user]:password@]/path.
+// redis[s]://[[user]:password@]host[:port] or unix://[[user]:password@]/path. The schemes that
+// other clients have for the same things work too.
 func Parse(addr string) (e Endpoint, err error) {
 	if strings.Contains(addr, "://") {
 		e, err = parseURL(addr)
@@ -61,30 +73,32 @@ func Parse(addr string) (e Endpoint, err error) {
 
 func parseURL(addr string) (e Endpoint, err error) {
 	u, err := url.Parse(addr)
-	if err != nil || u.RawQuery != "" || u.Fragment != "" || u.Host != "" && strings.Contains(u.Path, "@") {
+	if err != nil || strings.Contains(u.RawQuery, "@") || u.Fragment != "" || u.Host != "" && strings.Contains(u.Path, "@") {
 		return e, errors.New("not a URL of the form redis://user:password@host:port; percent-encode any / ? # % or space in the password")
 	}
+	usesTLS, isKnown := schemes[u.Scheme]
 	switch {
 	case u.Scheme == "unix":
 		e, err = socket(u.Host + u.Path)
-	case u.Scheme != "redis" && u.Scheme != "rediss":
-		return e, fmt.Errorf("the scheme %q is not supported; use redis://, rediss:// or unix://", u.Scheme)
+	case !isKnown:
+		return e, fmt.Errorf("the scheme %q is not supported; use redis://, rediss://, valkey://, valkeys://, tcp://, tls:// or unix://", u.Scheme)
 	case u.Path != "" && u.Path != "/" && u.Path != "/0":
 		return e, errors.New("a shard's URL takes no database; clients choose theirs with SELECT")
-	case u.Port() == "":
+	case u.Port() == "" && u.Scheme != "tcp" && u.Scheme != "tls": // which say nothing of the server
 		e, err = hostPort(net.JoinHostPort(u.Hostname(), redisPort))
 	default:
 		e, err = hostPort(u.Host)
 	}
-	if e.TLS = u.Scheme == "rediss"; err != nil || u.User == nil {
+	if e.TLS = usesTLS; err != nil {
 		return e, err
 	}
-	password, ok := u.User.Password()
-	if !ok {
+	password, hasPassword := u.User.Password()
+	if u.User != nil && !hasPassword {
 		return e, errors.New("the URL needs a colon before the password: redis://:password@host or redis://user:password@host")
 	}
 	e.User, e.Password = u.User.Username(), password
-	return e, nil
+	err = e.takeQuery(u.RawQuery)
+	return e, err
 }
 
 func socket(path string) (Endpoint, error) {

@@ -21,9 +21,10 @@ const (
 type Command struct {
 	Name string
 	// Arity counts the name too. A negative arity is a minimum.
-	Arity int
-	Flags Flags
-	Keys  []Spec
+	Arity      int
+	Flags      Flags
+	Keys       []Spec
+	Categories Categories
 }
 
 // A Spec finds one run of keys among a command's arguments.

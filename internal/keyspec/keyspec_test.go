@@ -32,6 +32,9 @@ func source(c Command) string {
 	if specs != nil {
 		text += ", Keys: []Spec{" + strings.Join(specs, ", ") + "}"
 	}
+	if c.Categories != 0 {
+		text += fmt.Sprintf(", Categories: %#x", c.Categories)
+	}
 	return text + "}"
 }
 

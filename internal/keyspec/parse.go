@@ -16,7 +16,7 @@ const (
 	fieldFirstKey
 	fieldLastKey
 	fieldStep
-	_
+	fieldCategories
 	_
 	fieldSpecs
 	fieldSubcommands
@@ -62,6 +62,18 @@ func parseCommand(entry resp.Value) (Command, bool) {
 	}
 	if has(flags, "blocking") {
 		c.Flags |= Blocking
+	}
+	if categories := entry.At(fieldCategories); categories != nil {
+		c.Categories = Category("@all")
+		for name := range categories.All() {
+			c.Categories |= Category(name.String())
+		}
+		// A module's command may have these only as flags.
+		for flag, name := range map[Flags]string{Write: "@write", ReadOnly: "@read"} {
+			if c.Flags&flag != 0 && c.Categories&Category("@scripting") == 0 {
+				c.Categories |= Category(name)
+			}
+		}
 	}
 	for described := range entry.At(fieldSpecs).All() {
 		spec, ok := parseSpec(described)

@@ -9,6 +9,7 @@ import (
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/blocking"
+	"github.com/ringproxy/ringproxy/internal/redis/rights"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
@@ -30,7 +31,7 @@ func (s *session) findUser(name string) int {
 
 // logOut puts the session where a new one starts.
 func (s *session) logOut() {
-	s.user, s.readOnly = defaultUser, false
+	s.user, s.readOnly, s.sender.Rights = defaultUser, false, nil
 	s.trust(len(s.users()) == 0)
 }
 
@@ -61,9 +62,9 @@ func (r *request) login(name, password []byte) bool {
 	switch {
 	case len(users) == 0 && string(name) == defaultUser:
 	case found >= 0:
-		r.user, r.readOnly = users[found].Name, users[found].ReadOnly
+		r.user, r.readOnly, r.sender.Rights = users[found].Name, users[found].ReadOnly, rights.Of(users[found])
 		r.trust(true)
-		r.setMonitor(r.isMonitor && !r.readOnly)
+		r.setMonitor(r.isMonitor && !r.readOnly && r.sender.Rights == nil)
 	default:
 		// The name is left out: it is sometimes a password in the wrong place.
 		r.w.Log.Warn("login refused", "client", r.client.Addr)
@@ -90,6 +91,16 @@ func (r *request) auth() {
 	}
 }
 
+// isDenied answers a request that a confined user may not send. Anyone may log in again, or leave.
+func (r *request) isDenied() bool {
+	problem := r.sender.Rights.Check(r.cmd, r.args, r.w.keys[:0])
+	if problem == "" || slices.Contains(beforeLogin, r.cmd.Name) {
+		return false
+	}
+	r.turnAwayWith(metrics.Denied, problem)
+	return true
+}
+
 func (r *request) whoami() { r.reply(resp.AppendBulk(r.sender.Buffer(), r.user)) }
 
 // reviewUser applies a reload's users. As on Redis, a changed password leaves a
@@ -100,17 +111,35 @@ func (s *session) reviewUser() {
 		s.logOut()
 	case s.client.Untrusted:
 	case i < 0:
-		s.leaving = true
-		s.client.Quit()
-		if s.wait != nil {
-			s.wait.Interrupt(blocking.AsError)
-		}
+		s.expel()
 	default:
+		s.confine(rights.Of(s.users()[i]))
 		if s.users()[i].ReadOnly && !s.readOnly {
 			s.tx.Doom()
 			s.setMonitor(false)
 		}
 		if s.readOnly = s.users()[i].ReadOnly; s.readOnly && s.wait != nil && !s.wait.Command().ForReadOnlyUsers {
+			s.wait.Interrupt(blocking.AsError)
+		}
+	}
+}
+
+func (s *session) expel() {
+	s.leaving = true
+	s.client.Quit()
+	if s.wait != nil {
+		s.wait.Interrupt(blocking.AsError)
+	}
+}
+
+// confine ends whatever was begun under other rights. A subscriber or a cache would otherwise miss things unnoticed.
+func (s *session) confine(next *rights.Rights) {
+	isNews := next != nil && !next.Equal(s.sender.Rights)
+	if s.sender.Rights = next; isNews {
+		s.tx.Doom()
+		if s.subs != nil || s.isMonitor || s.sender.Tracker() != nil {
+			s.expel()
+		} else if s.wait != nil {
 			s.wait.Interrupt(blocking.AsError)
 		}
 	}

@@ -164,8 +164,8 @@ func (s *scan) Receive(call *relay.Call, _ int, reply []byte, failure *relay.Fai
 	case s.step+1 < s.steps:
 		next = s.cursor(s.step+1, 0, 0)
 	}
-	if !s.isOfOneKey && (s.shard.Cluster != nil || s.session.sender.Emulates()) {
-		page = withoutOwnKeys(page)
+	if !s.isOfOneKey {
+		page = s.session.visibleKeys(page)
 	}
 	s.answer(call, next, page)
 }

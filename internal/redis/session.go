@@ -9,6 +9,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/redis/blocking"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/pubsub"
+	"github.com/ringproxy/ringproxy/internal/redis/rights"
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
 	"github.com/ringproxy/ringproxy/internal/redis/transaction"
 	"github.com/ringproxy/ringproxy/internal/relay"
@@ -110,7 +111,8 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 	case s.client.Untrusted && !slices.Contains(beforeLogin, cmd.Name):
 		r.turnAwayWith(metrics.Denied, errNoAuth)
 	case s.readOnly && !cmd.ForReadOnlyUsers:
-		r.turnAwayWith(metrics.Denied, "NOPERM this user has no permissions to run the '"+cmd.Name+"' command")
+		r.turnAwayWith(metrics.Denied, rights.NoCommand(cmd))
+	case s.sender.Rights != nil && r.isDenied():
 	case s.onlySubscribes() && !cmd.WhileSubscribed:
 		r.turnAway(metrics.BadRequest, "Can't execute '"+cmd.Name+
 			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")

@@ -2,14 +2,12 @@ package redis
 
 import (
 	"bytes"
-	"slices"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
 	"github.com/ringproxy/ringproxy/internal/relay"
 	"github.com/ringproxy/ringproxy/internal/resp"
-	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // nodesPoll is how often a request that waits for a Cluster's nodes looks whether it can go.
@@ -71,26 +69,4 @@ func (r *request) askTwice(shards sender.Shards, merge command.Merge) {
 		again.ask(shards, merge)
 	})
 	r.ask(shards, merge)
-}
-
-// keys leaves out the proxy's own, which in a Cluster have no database to themselves. Nor has a move's lock.
-func (r *request) keys() {
-	merge := command.Concatenate
-	if r.client.Layout.SlotMaps() != nil || r.sender.Emulates() {
-		merge = func(dst []byte, replies *command.Replies) ([]byte, int) {
-			for i, part := range replies.Parts {
-				replies.Parts[i] = withoutOwnKeys(part)
-			}
-			return command.Concatenate(dst, replies)
-		}
-	}
-	r.askTwice(r.sender.DatabaseShards(), merge)
-}
-
-func withoutOwnKeys(list resp.Value) resp.Value {
-	if list.Kind() != '*' || !bytes.Contains(list, []byte(topology.OwnPrefix)) {
-		return list
-	}
-	kept := slices.DeleteFunc(slices.Collect(list.All()), func(key resp.Value) bool { return topology.IsOwnKey(key.Text()) })
-	return append(resp.AppendArray(nil, len(kept)), slices.Concat(kept...)...)
 }

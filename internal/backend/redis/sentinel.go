@@ -62,7 +62,7 @@ type dissent struct {
 type sentinel struct {
 	target  topology.Target
 	conn    *sentinelConn
-	failing bool
+	failure error // of the last time that it was asked
 }
 
 // newFollower returns nil if Sentinels know none of the layout's shards.
@@ -229,10 +229,10 @@ func (f *follower) consult(ctx context.Context, s *sentinel) map[*topology.Shard
 		s.conn = nil
 	}
 	err = errors.Join(err, unknown)
-	if err != nil && !s.failing && ctx.Err() == nil {
+	if err != nil && s.failure == nil && ctx.Err() == nil {
 		f.log.Warn("a Sentinel is of no help", "addr", s.target.Address, "error", err)
 	}
-	s.failing = err != nil
+	s.failure = err
 	return said
 }
 

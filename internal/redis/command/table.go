@@ -64,7 +64,7 @@ func Keep(cmd *Command, wire []byte, args int) Request {
 }
 
 // ownCommands are answered by the proxy though Redis 7.0 lacks them.
-var ownCommands = []keyspec.Command{{Name: "client|setinfo", Arity: 4}}
+var ownCommands = []keyspec.Command{{Name: "client|setinfo", Arity: 4, Categories: keyspec.Category("@all") | keyspec.Category("@connection")}}
 
 // NewTable extends the built-in commands with those that shards have reported.
 func NewTable(reported []keyspec.Command, allow AllowList) *Table {

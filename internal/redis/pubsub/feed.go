@@ -198,7 +198,7 @@ func (f *feed) Pushed(link *relay.Link, message []byte) {
 	f.reached = append(f.reached, a.subscriptions...) // a subscriber that is dropped leaves the audience
 	for _, s := range f.reached {
 		switch sub := s.sub; {
-		case sub.ended || sub.isDropping || sub.hold(link, message) || !s.stands:
+		case sub.ended || sub.isDropping || sub.s.Rights != nil && !sub.mayHear(message, kind) || sub.hold(link, message) || !s.stands:
 		case sub.s.Version() == resp.V2:
 			sub.s.Client.Push(message)
 		default:

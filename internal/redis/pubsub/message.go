@@ -66,3 +66,9 @@ func channelOf(message resp.Value, kind Kind) []byte {
 	}
 	return message.At(1).Text()
 }
+
+// mayHear is for a subscriber whose user is confined.
+func (sub *Subscriber) mayHear(message resp.Value, kind Kind) bool {
+	n, _ := message.Items()
+	return sub.s.Rights.Hears(channelOf(message, kind), message.At(n-1).Text())
+}

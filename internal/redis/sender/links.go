@@ -180,7 +180,7 @@ func (s *Sender) Pushed(_ *relay.Link, frame []byte) {
 	if s.tracker == nil || !tracking.IsInvalidation(frame) {
 		return
 	}
-	if frame = tracking.WithoutOwnKeys(frame); frame != nil {
+	if frame = tracking.Visible(frame, s.Rights); frame != nil {
 		s.invalidations++
 		s.tracker.Pass(frame, s.version)
 	}

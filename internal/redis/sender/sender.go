@@ -9,6 +9,7 @@ import (
 	"bytes"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/redis/rights"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/redis/tracking"
@@ -30,6 +31,8 @@ type Scratch struct {
 // A Sender is one client's. It must not be copied.
 type Sender struct {
 	Client *relay.Client
+	// Rights is nil unless its user is confined.
+	Rights *rights.Rights
 
 	scratch *Scratch
 	db      int

@@ -3,6 +3,7 @@ package tracking
 import (
 	"bytes"
 
+	"github.com/ringproxy/ringproxy/internal/redis/rights"
 	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -10,14 +11,14 @@ import (
 // IsInvalidation tells one from a shard's other pushes.
 func IsInvalidation(push resp.Value) bool { return string(push.At(0).Text()) == "invalidate" }
 
-// WithoutOwnKeys leaves the proxy's keys out of an invalidation. It returns nil if it was for no other.
-func WithoutOwnKeys(push resp.Value) []byte {
-	if !bytes.Contains(push, []byte(topology.OwnPrefix)) {
+// Visible leaves out of an invalidation the proxy's keys, and those that a user may not see. It returns nil if it was for no other.
+func Visible(push resp.Value, user *rights.Rights) []byte {
+	if !user.HidesKeys() && !bytes.Contains(push, []byte(topology.OwnPrefix)) || push.At(1).IsNull() {
 		return push
 	}
 	var keys [][]byte
 	for key := range push.At(1).All() {
-		if !topology.IsOwnKey(key.Text()) {
+		if !topology.IsOwnKey(key.Text()) && user.Sees(key.Text()) {
 			keys = append(keys, key.Text())
 		}
 	}

@@ -1,0 +1,33 @@
+package redis
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/ringproxy/ringproxy/internal/redis/command"
+	"github.com/ringproxy/ringproxy/internal/resp"
+	"github.com/ringproxy/ringproxy/internal/topology"
+)
+
+func (r *request) keys() {
+	s := r.session
+	r.askTwice(r.sender.DatabaseShards(), func(dst []byte, replies *command.Replies) ([]byte, int) {
+		for i, part := range replies.Parts {
+			replies.Parts[i] = s.visibleKeys(part)
+		}
+		return command.Concatenate(dst, replies)
+	})
+}
+
+// visibleKeys leaves out those that the user may not see. It leaves out the proxy's own where they are
+// among the clients': in a Cluster, and as the locks of emulated moves.
+func (s *session) visibleKeys(list resp.Value) resp.Value {
+	hidesOwn := (s.client.Layout.SlotMaps() != nil || s.sender.Emulates()) && bytes.Contains(list, []byte(topology.OwnPrefix))
+	if list.Kind() != '*' || !hidesOwn && !s.sender.Rights.HidesKeys() {
+		return list
+	}
+	kept := slices.DeleteFunc(slices.Collect(list.All()), func(key resp.Value) bool {
+		return hidesOwn && topology.IsOwnKey(key.Text()) || !s.sender.Rights.Sees(key.Text())
+	})
+	return append(resp.AppendArray(nil, len(kept)), slices.Concat(kept...)...)
+}
