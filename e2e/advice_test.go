@@ -73,7 +73,8 @@ func TestCROSSSHARDOffersOnlyWhatWouldWork(t *testing.T) {
 	for _, tc := range []struct{ setting, commands, want, unwanted string }{
 		{"", "RENAME hello foo", "keys 'hello' and 'foo' live on shards 'a' and 'b'; nothing was done. Give the keys one hash tag, as in {user1}:a and {user1}:b; " +
 			"or set cross_shard: emulate, which is not atomic; or add {db: 0} to pins, with migrate_from if the keys exist", "prefix"},
-		{"", "EVAL return(1) 2 bull:q:{hello} bull:q:{foo}", `add {prefix: "bull:q:"} to pins`, emulation},
+		{"", "EVAL return(1) 2 bull:q:{hello} bull:q:{foo}", `add {prefix: "bull:"} to pins,`, emulation},
+		{"pins: [{prefix: 'rq:job:', shard: a}]", "WATCH rq:job:1 rq:{foo}", `add {prefix: "rq:"} to pins in place of the narrower ones`, emulation},
 		{"", "SELECT 2; WATCH hello; MULTI; GET foo", "add {db: 2} to pins", emulation},
 		{"", "MULTI; SUNION hello foo", "'hello' and 'foo'", emulation},
 		{"", "MULTI; SET q:{hello} 1; SET q:{foo} 1; SET other 1; EXEC", "{db: 0}", "prefix"},

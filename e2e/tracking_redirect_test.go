@@ -3,9 +3,8 @@
 package e2e
 
 import (
-	"slices"
+	"regexp"
 	"strconv"
-	"strings"
 	"testing"
 
 	"github.com/ringproxy/ringproxy/internal/testenv"
@@ -48,12 +47,12 @@ func TestInvalidationsAreRedirectedToARESP2Subscriber(t *testing.T) {
 
 func TestARedirectingClientIsToldOfALostLinkAndTracksAgain(t *testing.T) {
 	for _, options := range []string{"", " BCAST PREFIX f"} {
-		for _, lost := range []string{"cmd=get", "resp=3"} {
+		for _, lost := range []string{"id", "redir"} {
 			f := start(t)
 			c, target, _ := f.dialRedirecting(options)
 			dialogue(t, c, "GET @b → $-1")
 			direct := f.direct(1)
-			direct.Want("CLIENT KILL ID "+idOfClient(t, direct, lost), ":1")
+			direct.Want("CLIENT KILL ID "+idOf(direct, lost), ":1")
 			target.Expect(redirected + "$-1")
 			dialogue(t, c, "GET @b → $-1\nBLPOP {@b}q 0")
 			if options != "" {
@@ -66,16 +65,10 @@ func TestARedirectingClientIsToldOfALostLinkAndTracksAgain(t *testing.T) {
 	}
 }
 
-// idOfClient finds a server's client that tracks or has asked for its id, and has a field.
-func idOfClient(t *testing.T, server *testenv.Conn, field string) string {
-	for line := range strings.Lines(server.Do("CLIENT", "LIST").String()) {
-		fields := strings.Fields(line)
-		if slices.Contains(fields, field) && (field != "resp=3" || slices.Contains(fields, "cmd=client|id") || slices.Contains(fields, "cmd=ping")) {
-			return strings.TrimPrefix(fields[0], "id=")
-		}
-	}
-	t.Fatal("no client has ", field)
-	return ""
+// idOf returns a field of the line that a server has for the one client that tracks.
+func idOf(server *testenv.Conn, field string) string {
+	line := regexp.MustCompile(`(?m)^.* flags=t.*$`).FindString(server.Do("CLIENT", "LIST").String())
+	return regexp.MustCompile(`\b` + field + `=(\d+)`).FindStringSubmatch(line)[1]
 }
 
 func TestAClientLearnsThatItsTargetHasGone(t *testing.T) {

@@ -50,23 +50,18 @@ func (s *Span) Remedies() string {
 	if !s.needsOneShard && pool.CrossShard != config.Emulate {
 		remedies = append(remedies, "set cross_shard: emulate, which is not atomic")
 	}
-	if pin, ok := s.pin(); ok {
-		remedies = append(remedies, "add "+describePin(pin)+" to pins, with migrate_from if the keys exist")
+	// The broadest prefix is the likeliest to hold for the keys that the program has yet to name.
+	p := planOf(s.layout)
+	if pin, ok := p.pinFor(use{db: s.db, prefix: nameOf(FirstSegment(s.prefix())), passesDB: s.passesDB}); ok {
+		where := " to pins"
+		if p.add(pin); len(added(pool.Pins, p.pins)) > 0 {
+			where = " to pins in place of the narrower ones"
+		}
+		remedies = append(remedies, "add "+describePin(pin)+where+", with migrate_from if the keys exist")
 	}
 	if remedies == nil {
 		return "No setting of this pool would keep these keys together"
 	}
 	text := strings.Join(remedies, "; or ")
-	return strings.ToUpper(text[:1]) + text[1:]
-}
-
-// pin returns one that would hold all the keys if it were added.
-func (s *Span) pin() (config.Pin, bool) {
-	p := planOf(s.layout)
-	u := use{db: s.db, prefix: nameOf(s.prefix()), passesDB: s.passesDB}
-	if pin, ok := p.pinFor(u); ok && pin.Prefix != "" && !p.hasNarrower(pin.Prefix) {
-		return pin, true
-	}
-	u.prefix = name{}
-	return p.pinFor(u)
+	return strings.ToUpper(text[:1]) + text[1:] + ". See ringproxy advise"
 }

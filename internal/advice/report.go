@@ -79,8 +79,8 @@ func (t *Tally) Advise(layout *topology.Layout) *Report {
 
 	r := &Report{Uses: []Use{}, Notes: []string{}}
 	for _, u := range all {
-		if !u.isHeld || next.parts(u, now.pins) {
-			r.list(u, t.uses[u], next.remedy(u), now.meets(u), layout.Config.HotKeys == config.Show)
+		if remedy := next.remedy(u); !u.isHeld || next.parts(u, now.pins) {
+			r.list(u, t.uses[u], remedy, remedy != "" && remedy == now.remedy(u), layout.Config.HotKeys == config.Show)
 		}
 	}
 	slices.SortStableFunc(r.Uses, func(a, b Use) int { return cmp.Compare(b.Count, a.Count) })
