@@ -30,7 +30,7 @@ func Monitor(ctx context.Context, s *topology.Shard, probe abilities.Probe, time
 	backoff := minBackoff
 	for {
 		moves, address := s.Moves(), s.Target().Address
-		err := check(ctx, s, moves, probe, timeout())
+		err := check(ctx, s, moves, probe, timeout(), &report)
 		if ctx.Err() != nil {
 			return
 		}
@@ -53,8 +53,9 @@ func Monitor(ctx context.Context, s *topology.Shard, probe abilities.Probe, time
 	}
 }
 
-// check gives up on a server that the shard has moved away from.
-func check(ctx context.Context, s *topology.Shard, moves uint32, probe abilities.Probe, timeout time.Duration) error {
+// check gives up on a server that the shard has moved away from. It logs an outage that a worker finds
+// meanwhile, which may be over when the probe is answered.
+func check(ctx context.Context, s *topology.Shard, moves uint32, probe abilities.Probe, timeout time.Duration, report *stateLog) error {
 	var watching sync.WaitGroup
 	defer watching.Wait() // or it could take a later signal
 	ctx, cancel := context.WithCancel(ctx)
@@ -64,6 +65,8 @@ func check(ctx context.Context, s *topology.Shard, moves uint32, probe abilities
 			select {
 			case <-ctx.Done():
 			case <-s.Moved():
+			case <-s.Failed():
+				report.noteFailure()
 			}
 		}
 		cancel()
@@ -85,9 +88,7 @@ func rest(ctx context.Context, s *topology.Shard, interval time.Duration, report
 		case <-s.Moved():
 			return true
 		case <-s.Failed():
-			if err := s.Down(); err != nil {
-				report.note(err)
-			}
+			report.noteFailure()
 			timer.Reset(minBackoff)
 		}
 	}
@@ -98,6 +99,12 @@ type stateLog struct {
 	log       *slog.Logger
 	shard     *topology.Shard
 	known, up bool
+}
+
+func (l *stateLog) noteFailure() {
+	if err := l.shard.Down(); err != nil {
+		l.note(err)
+	}
 }
 
 func (l *stateLog) note(err error) {

@@ -41,6 +41,8 @@ func (r *request) time() {
 }
 
 func (r *request) quit() {
+	r.leaving = true
+	r.inbox.Close()
 	r.ok()
 	r.client.Quit()
 }

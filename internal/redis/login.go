@@ -126,6 +126,7 @@ func (s *session) reviewUser() {
 
 func (s *session) expel() {
 	s.leaving = true
+	s.inbox.Close()
 	s.client.Quit()
 	if s.wait != nil {
 		s.wait.Interrupt(blocking.AsError)

@@ -165,6 +165,7 @@ func (s *session) mustSettle(cmd *command.Command, args [][]byte) bool {
 // Leave implements relay.Session.
 func (s *session) Leave(hungUp bool) {
 	s.leaving, s.hungUp = true, hungUp
+	s.inbox.Close()
 	switch {
 	case !s.wait.IsBlocked():
 	case hungUp:

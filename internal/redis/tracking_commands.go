@@ -40,7 +40,7 @@ func (r *request) findTarget(options tracking.Options) {
 	self, call, id := r.session, r.call, options.Target.ID
 	user, isConfined := r.user, r.sender.Rights != nil
 	isTarget := func(s *session) bool {
-		return s.client.ID == id && !s.client.Untrusted && (s.user == user || !isConfined && s.sender.Rights == nil)
+		return s.client.ID == id && !s.client.Untrusted && !s.leaving && (s.user == user || !isConfined && s.sender.Rights == nil)
 	}
 	r.visitSessions([]filter{isTarget}, func(s *session) { options.Target.Inbox = s.openInbox() }, func() {
 		if options.Target.Inbox == nil || self.isClosed {

@@ -56,7 +56,7 @@ func (in *Inbox) empty() {
 	}
 }
 
-// Close is for a client that has gone. The inbox may be nil.
+// Close is for a client that is leaving. The inbox may be nil.
 func (in *Inbox) Close() {
 	if in != nil {
 		in.mu.Lock()

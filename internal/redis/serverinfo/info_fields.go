@@ -86,6 +86,7 @@ func (r *report) stats() {
 	r.fields(sum, "expired_keys", "evicted_keys", "keyspace_hits", "keyspace_misses")
 	r.fields(greatest, "pubsub_channels", "pubsub_patterns", "pubsubshard_channels")
 	r.fields(sum, "tracking_total_keys", "tracking_total_items")
+	r.fields(greatest, "tracking_total_prefixes")
 	r.line("total_error_replies:%d", all.Failed())
 }
 
