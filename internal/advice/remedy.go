@@ -44,7 +44,7 @@ func (s *Span) nameBoth(a, b topology.Place) string {
 func (s *Span) Remedies() string {
 	pool := &s.layout.Config
 	var remedies []string
-	if tag := pool.Ring.HashTag; tag != config.Off && !s.coversAll && !(s.passesDB && s.layout.HasDatabasePins()) {
+	if tag := pool.Ring.HashTag; tag != config.Off && !s.coversAll && (!s.passesDB || !s.layout.HasDatabasePins()) {
 		remedies = append(remedies, fmt.Sprintf("give the keys one hash tag, as in %[1]cuser1%[2]c:a and %[1]cuser1%[2]c:b", tag[0], tag[1]))
 	}
 	if !s.needsOneShard && pool.CrossShard != config.Emulate {

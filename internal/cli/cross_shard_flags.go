@@ -49,7 +49,7 @@ func (f *pinsFlag) Set(text string) error {
 		case key == "shard" && value != "" && pin.Shard == "":
 			pin.Shard = value
 		default:
-			return errors.New("write prefix=TEXT or db=NUMBER, or both as db=2,prefix=rq:")
+			return errors.New("write prefix=TEXT or db=NUMBER, or both as in db=2,prefix=TEXT")
 		}
 	}
 	if before, after, _ := strings.Cut(pin.Prefix, ","); strings.HasPrefix(after, "db=") || strings.HasPrefix(after, "shard=") || strings.HasPrefix(after, "prefix=") {

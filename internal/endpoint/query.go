@@ -20,29 +20,41 @@ func (e *Endpoint) takeQuery(query string) error {
 		return errors.New("the part of the URL after the ? cannot be read; remove it")
 	}
 	for _, name := range slices.Sorted(maps.Keys(options)) {
-		value := options.Get(name)
-		isTrue := strings.EqualFold(value, "true")
-		switch isPlain := optionName.MatchString(name) && len(options[name]) == 1 && value != ""; {
-		case !isPlain:
+		if !optionName.MatchString(name) || len(options[name]) != 1 || options.Get(name) == "" {
 			return errors.New("the part of the URL after the ? is not options with one value each; remove it")
-		case name == "ssl" && (isTrue || !e.TLS && strings.EqualFold(value, "false")):
-			e.TLS = isTrue
-		case name == "password" && e.Password == "":
-			e.Password = value
-		case name == "username" && e.User == "":
-			e.User = value
-		case (name == "db" || name == "database") && value == "0":
-		case name == "db" || name == "database":
-			return fmt.Errorf("the URL's option %s names a database; clients choose theirs with SELECT, or the pool's db does", name)
-		case name == "ssl_cert_reqs" && e.TLS && strings.TrimPrefix(strings.ToLower(value), "cert_") == "required":
-		case name == "ssl_check_hostname" && e.TLS && isTrue:
-		case strings.HasPrefix(name, "ssl") && !e.TLS:
-			return fmt.Errorf("the URL's option %s needs TLS; write rediss://", name)
-		case strings.HasPrefix(name, "ssl"):
-			return fmt.Errorf("the URL's option %s cannot be taken; remove it, and set ca_file, cert_file or insecure_skip_verify under shard_tls", name)
-		default:
-			return fmt.Errorf("the URL's option %s is a client's own, or is given twice; remove it", name)
+		}
+		if problem := e.takeOption(name, options.Get(name)); problem != "" {
+			return fmt.Errorf("the URL's option %s %s", name, problem)
 		}
 	}
 	return nil
+}
+
+func (e *Endpoint) takeOption(name, value string) (problem string) {
+	switch {
+	case strings.HasPrefix(name, "ssl"):
+		return e.takeTLSOption(name, strings.ToLower(value))
+	case name == "password" && e.Password == "":
+		e.Password = value
+	case name == "username" && e.User == "":
+		e.User = value
+	case name != "db" && name != "database":
+		return "is a client's own, or is given twice; remove it"
+	case value != "0":
+		return "names a database; clients choose theirs with SELECT, or the pool's db does"
+	}
+	return ""
+}
+
+func (e *Endpoint) takeTLSOption(name, value string) (problem string) {
+	switch {
+	case name == "ssl" && (value == "true" || value == "false" && !e.TLS):
+		e.TLS = value == "true"
+	case !e.TLS:
+		return "needs TLS; write rediss://"
+	case name == "ssl_cert_reqs" && strings.TrimPrefix(value, "cert_") == "required", name == "ssl_check_hostname" && value == "true":
+	default:
+		return "cannot be taken; remove it, and set ca_file, cert_file or insecure_skip_verify under shard_tls"
+	}
+	return ""
 }

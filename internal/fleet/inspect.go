@@ -26,7 +26,7 @@ func Inspect(ctx context.Context, cfg config.Etcd, endpoint string, pools []stri
 	if err != nil {
 		return nil, err
 	}
-	defer client.Close()
+	defer func() { _ = client.Close() }() // it has nothing in flight
 	ctx, cancel := context.WithTimeout(ctx, inspectTime)
 	defer cancel()
 	view := &View{States: map[string]State{}}

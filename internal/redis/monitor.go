@@ -89,12 +89,13 @@ func withoutSecrets(cmd *command.Command, args [][]byte) [][]byte {
 	case cmd.Name == "hello":
 		args = slices.Clone(args)
 		for i := 2; i < len(args); i++ {
-			if resp.Is(args[i], "setname") && i+1 < len(args) {
+			switch {
+			case resp.Is(args[i], "setname"):
 				i++
-			} else if !resp.Is(args[i], "auth") {
-				args[i] = redacted
-			} else {
+			case resp.Is(args[i], "auth"):
 				i += copy(args[i+1:], [][]byte{redacted, redacted})
+			default:
+				args[i] = redacted
 			}
 		}
 	case cmd.Redacted != nil || slices.Contains(unmonitored, cmd.Name):

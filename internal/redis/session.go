@@ -108,6 +108,25 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 		r.failAtGate(stuck)
 	case !cmd.Accepts(len(r.args)):
 		r.turnAway(metrics.BadRequest, r.arityProblem())
+	case s.hasBars() && r.isBarred():
+	case s.tx != nil && cmd.InTx != command.NotQueued:
+		r.observe()
+		r.queue()
+	default:
+		r.observe()
+		s.w.server.handlers[cmd.ID](r)
+	}
+	return true
+}
+
+// hasBars reports whether there are commands that the client may not send now.
+func (s *session) hasBars() bool {
+	return s.client.Untrusted || s.readOnly || s.sender.Rights != nil || s.subs != nil || s.isMonitor
+}
+
+// isBarred answers such a command.
+func (r *request) isBarred() bool {
+	switch s, cmd := r.session, r.cmd; {
 	case s.client.Untrusted && !slices.Contains(beforeLogin, cmd.Name):
 		r.turnAwayWith(metrics.Denied, errNoAuth)
 	case s.readOnly && !cmd.ForReadOnlyUsers:
@@ -118,12 +137,8 @@ func (s *session) dispatch(parsed *resp.Request, following []byte) bool {
 			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
 	case s.isMonitor && touchesData(cmd):
 		r.turnAway(metrics.BadRequest, "Replica can't interact with the keyspace")
-	case s.tx != nil && cmd.InTx != command.NotQueued:
-		r.observe()
-		r.queue()
 	default:
-		r.observe()
-		s.w.server.handlers[cmd.ID](r)
+		return false
 	}
 	return true
 }

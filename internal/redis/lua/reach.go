@@ -112,8 +112,7 @@ func (t *tracer) command(args []expression) {
 }
 
 func (t *tracer) follow(l lead) {
-	i, end := l.first, t.endOfTerm(l.first)
-	isExtended := l.isExtended || end < l.end && t.is(end, "..")
+	end := t.endOfTerm(l.first)
 	choice := end
 	for choice < l.end && !t.is(choice, "or", "and") {
 		choice = t.tokens[choice].partner + 1
@@ -123,6 +122,10 @@ func (t *tracer) follow(l lead) {
 			return
 		}
 	}
+	t.followTerm(l.first, end, l.isExtended || end < l.end && t.is(end, ".."))
+}
+
+func (t *tracer) followTerm(i, end int, isExtended bool) {
 	isCall := t.is(end-1, ")") && !t.is(i, "(")
 	switch {
 	case t.isA(i, literal) && !isCall:
