@@ -87,5 +87,6 @@ pools:
     # Who may log in; see docs/security.md, also for TLS.
     # users:
     #   - {name: default, password: "${APP_PASSWORD}"}
+    #   - {name: shop, password: "${SHOP_PASSWORD}", keys: ["shop:*"], deny: ["@dangerous"]}
     #   - {name: jobs, passwords: ["${OLD_PASSWORD}", "${NEW_PASSWORD}"]}
     #   - {name: reports, password_file: reports.txt, read_only: true}

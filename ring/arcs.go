@@ -23,10 +23,10 @@ type arcTable struct {
 }
 
 func newArcTable(c *circle) (t arcTable) {
-	var ends []int
+	ends := make([]int32, 0, len(c.owners)) // growing it would take several times the memory
 	for i, owner := range c.owners {
 		if owner != c.owners[(i+1)%len(c.owners)] {
-			ends = append(ends, i)
+			ends = append(ends, int32(i))
 		}
 	}
 	last := c.points[len(c.points)-1]
