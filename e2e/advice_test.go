@@ -40,6 +40,7 @@ func TestTheAdviceFromOneShardMakesTheTrafficWorkOnThree(t *testing.T) {
 		"RPUSH l 1 2; MSET w_1 2 w_2 1; SORT l BY w_*":                                                                `{"pins":[{"db":0}]}`,
 		"MULTI; RPOPLPUSH q:a q:b; RPOPLPUSH q:c q:d; EXEC; SELECT 1; SUNION hello foo":                               `{"cross_shard":"emulate","pins":[{"prefix":"q:"}]}`,
 		"WATCH app:x app:y; UNWATCH; EVAL redis.call('set','idx:{'..ARGV[1]..'}',1) 1 app:{foo}:a foo; GET idx:{foo}": `{"pins":[{"db":0}]}`,
+		"EVAL redis.call('del',ARGV[1]..'x','{'..KEYS[1]..'}y') 1 app:t app:":                                         `{"pins":[{"prefix":"app:"}]}`,
 		// The first pin would take a key from the hash tag that the second script relies on.
 		"EVAL return(1) 2 q:a q:b; EVAL return(1) 4 q:{hello} r:{hello} r:{hello}2 s:{hello}": `{"pins":[{"db":0}]}`,
 	} {
@@ -99,7 +100,7 @@ func TestEachKindOfRefusalIsLoggedAndCounted(t *testing.T) {
 	for _, names := range []string{"show", "hide"} {
 		f := start(t, "hot_keys: "+names, "users: [{password: s3cr3t}]")
 		c := f.dial()
-		play(c, "GET k; AUTH s3cr3t; "+strings.Repeat("RENAME tenant:{hello} tenant:{foo}; ", 30)+"CONFIG SET masterauth s3cr3t; NOPE s3cr3t; s3cr3t")
+		play(c, "GET k; AUTH s3cr3t; "+strings.Repeat("RENAME tenant:{hello} tenant:{foo}; ", 30)+"CONFIG SET masterauth s3cr3t; NOPE s3cr3t; s3cr3t; CLIENT MAINT_NOTIFICATIONS on")
 		broken := f.dial()
 		broken.Raw("*x\r\n")
 		broken.Expect("-ERR Protocol error...")

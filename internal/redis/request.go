@@ -57,13 +57,16 @@ func (r *request) turnAwayWith(reason metrics.Reason, text string) {
 }
 
 func (s *session) unknown(args [][]byte, parent *command.Command) {
-	switch {
-	case parent != nil:
-		s.rejectUnknown(metrics.UnknownCommand,
-			"ERR unknown subcommand "+resp.Quote(args[1], maxQuoted)+". Try "+strings.ToUpper(parent.Name)+" HELP.")
-	default:
+	if parent == nil {
 		s.rejectUnknown(metrics.UnknownCommand, unknownText(args))
+		return
 	}
+	reason := metrics.UnknownCommand
+	// Libraries try these on each connection and expect the error, so it is no cause for a warning.
+	if parent.Name == "client" && (resp.Is(args[1], "maint_notifications") || resp.Is(args[1], "capa")) {
+		reason = metrics.BadRequest
+	}
+	s.rejectUnknown(reason, "ERR unknown subcommand "+resp.Quote(args[1], maxQuoted)+". Try "+strings.ToUpper(parent.Name)+" HELP.")
 }
 
 func unknownText(args [][]byte) string {

@@ -104,10 +104,11 @@ func (r *request) addUndeclared(span *advice.Span, sc *scripts.Script, declared 
 		switch open := bytes.IndexByte(prefix, marks[0]); {
 		case len(prefix) == 0:
 			hasUnknown = true
-		case marks != config.Off && open >= 0 && !layout.HasTag(prefix): // it goes on to build the declared key's tag
-			span.Add(layout, db, slices.Concat(prefix[:open+1], layout.Tag(declared), []byte{marks[1]}))
-		default:
+		case marks == config.Off || open < 0 || layout.HasTag(prefix):
 			span.AddPrefix(layout, db, prefix)
+		case open > 0 || layout.HasTag(declared):
+			// It goes on to build the declared key's tag. One that starts with that whole key follows it under any pin.
+			span.Add(layout, db, slices.Concat(prefix[:open+1], layout.Tag(declared), []byte{marks[1]}))
 		}
 	}
 	for _, prefix := range reach.Prefixes {
