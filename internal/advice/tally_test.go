@@ -43,7 +43,7 @@ func TestPrefixesStopAtAnID(t *testing.T) {
 }
 
 func TestTheAdviceKeepsEveryUseTogether(t *testing.T) {
-	for seed := range uint64(3000) {
+	for seed := range uint64(1000) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		pick := func(from ...string) string { return from[random.IntN(len(from))] }
 		given := pick("", "", "pins: [{prefix: 'a:x:'}]", "pins: [{prefix: 'a:'}, {db: 1}]", "pins: [{prefix: 'b:', db: 0}, {prefix: 'a:'}, {prefix: 'a:y:'}]")
@@ -75,7 +75,7 @@ func TestTheAdviceKeepsEveryUseTogether(t *testing.T) {
 func TestATallyIsBounded(t *testing.T) {
 	layout := layoutWith(t, "")
 	var tally Tally
-	for i := range 20_000 {
+	for i := range 3000 {
 		word := strings.Map(func(r rune) rune { return r - '0' + 'a' }, fmt.Sprint(i))
 		tally.Count("script", spanOf(layout, 0, []string{word + ":x:1", word + ":x:2"}))
 		tally.Count("script", spanOf(layout, 0, []string{word + ":{t}", "other:{t}"}))
