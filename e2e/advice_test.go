@@ -22,6 +22,7 @@ func play(c *testenv.Conn, commands string) (replies string) {
 }
 
 func TestTheAdviceFromOneShardMakesTheTrafficWorkOnThree(t *testing.T) {
+	t.Parallel()
 	cached := strings.Repeat("GET page:1; ", 40)
 	for commands, want := range map[string]string{
 		"MSET a 1 b 2; DEL a b; BLPOP a b 0.001; RENAME {u}a {u}b; MULTI; INCR n; EXPIRE n 9; EXEC; EVAL return(1) 0": `{}`,
@@ -69,6 +70,7 @@ func TestTheAdviceExplainsItselfAndKeepsThePoolsPins(t *testing.T) {
 }
 
 func TestCROSSSHARDOffersOnlyWhatWouldWork(t *testing.T) {
+	t.Parallel()
 	const tag, emulation = "hash tag", "cross_shard: emulate"
 	long := "{hello}" + strings.Repeat("k", 100)
 	for _, tc := range []struct{ setting, commands, want, unwanted string }{

@@ -51,6 +51,7 @@ func TestDoctorPassesAHealthyPoolAndChangesNothing(t *testing.T) {
 }
 
 func TestDoctorNamesTheShardThatIsWrong(t *testing.T) {
+	t.Parallel()
 	for _, tc := range []struct{ onB, setting, findings, text string }{
 		{"REPLICAOF 127.0.0.1 1", "", "problem replica b", "pool p, shard b: it is a replica"},
 		{"CONFIG SET requirepass s3cr3t", "", "problem down b", "NOAUTH"},
@@ -116,6 +117,7 @@ func TestDoctorAsksEtcdAndEverySentinel(t *testing.T) {
 }
 
 func TestDoctorTakesMemcachedAndAClusterFromFlags(t *testing.T) {
+	t.Parallel()
 	f := startMemcached(t)
 	flags := []string{"doctor", "--protocol", "memcached", "--shards", strings.Join(addrsOf(f.shards), ",")}
 	status, text, _ := runBinary(t, "", flags...)

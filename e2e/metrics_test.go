@@ -71,6 +71,7 @@ func startPrometheus(t *testing.T, f *fixture) (query func(string) string) {
 }
 
 func TestPrometheusAcceptsAndScrapesTheMetrics(t *testing.T) {
+	t.Parallel()
 	if testing.Short() {
 		t.Skip("Prometheus takes five seconds to start scraping")
 	}

@@ -36,6 +36,7 @@ func TestMonitorShowsWhatRedisWould(t *testing.T) {
 }
 
 func TestAMonitorThatDoesNotReadIsDroppedAlone(t *testing.T) {
+	t.Parallel()
 	f := start(t, "limits: {client_messages: 1MiB}")
 	monitor, c := f.dial(), f.dial()
 	monitor.Want("MONITOR", "+OK")

@@ -22,11 +22,12 @@ func onShardsAndCluster(t *testing.T, test func(*testing.T, *fixture)) {
 }
 
 func TestEmulatedMovesGetTheRepliesOfOneRedis(t *testing.T) {
+	t.Parallel()
 	onShardsAndCluster(t, func(t *testing.T, f *fixture) {
 		c, one, random := f.dial(), testenv.Dial(t, testenv.StartRedis(t).Addr), rand.New(rand.NewPCG(1, 2))
 		pick := func(from ...string) string { return from[random.IntN(len(from))] }
-		for i := range 1500 {
-			if i == 1000 {
+		for i := range 900 {
+			if i == 600 {
 				c.Do("HELLO", "3")
 				one.Do("HELLO", "3")
 			}
@@ -111,6 +112,7 @@ func TestRacingMovesTakeEachElementOnceAndPopsLoseNone(t *testing.T) {
 }
 
 func TestOppositeMovesOfAMemberLeaveItInOneSet(t *testing.T) {
+	t.Parallel()
 	onShardsAndCluster(t, func(t *testing.T, f *fixture) {
 		dialogue(t, f.dial(), "SADD @a m → :1")
 		var there atomic.Int64

@@ -126,6 +126,7 @@ func TestThePagePicksTroubleOutOfAHundredShards(t *testing.T) {
 }
 
 func TestThePageShowsAdviceAndRefusals(t *testing.T) {
+	t.Parallel()
 	b, f := startBrowser(t), start(t)
 	b.resize(1280, 1100)
 	b.open("http://" + f.proxy.AdminAddr().String() + "/")
