@@ -46,6 +46,9 @@ type queue struct {
 }
 
 func TestJobsRunOnceWhileTheirKeysMoveAndRollBack(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes half a minute")
+	}
 	const bull, rq = "node node/bullmq-moving.js ", python + " python/rq_moving.py "
 	for _, q := range []queue{
 		// This tag is on shard a of two, and on c of three.

@@ -133,7 +133,7 @@ var mistakes = map[string]string{
 	"      - {name: b}":                                  `f.yaml:6: pools.cache.shards[1]: has no addr`,
 	"      - {addr:redis://:secret@h}":                   `f.yaml:6: unknown key starting "addr:"`,
 	"    users: [{password: p, deny: [dell]}]":           `f.yaml:6: pools.cache.users[0].deny[0]: there is no command "dell"; did you mean "del"?`,
-	"    users: [{password: p, deny: ['@dangerouss']}]":    `f.yaml:6: pools.cache.users[0].deny[0]: "@dangerouss" is not supported; did you mean "@dangerous"?`,
+	"    users: [{password: p, deny: ['@dangerouss']}]":  `f.yaml:6: pools.cache.users[0].deny[0]: "@dangerouss" is not supported; did you mean "@dangerous"?`,
 	"    users: [{password: p, keys: ['~a:*']}]":         `f.yaml:6: pools.cache.users[0].keys: takes patterns such as "shop:*"`,
 	"    users: [{password: p, keys: }]":                 `f.yaml:6: pools.cache.users[0].keys: has no value`,
 	"      - localhost":                                  `f.yaml:6: pools.cache.shards[1].addr: write host:port`,
