@@ -123,6 +123,7 @@ func checkConfinement(found *problems, path string, u User) {
 	if u.Deny == nil {
 		return
 	}
+	known := namesOf(slices.Concat(keyspec.Builtin, keyspec.Newer))
 	for i, name := range *u.Deny {
 		at := fmt.Sprintf("%s.deny[%d]", path, i)
 		switch {
@@ -130,16 +131,16 @@ func checkConfinement(found *problems, path string, u User) {
 			checkChoice(found, at, name, keyspec.CategoryNames...)
 		case name == "" || strings.ContainsAny(name[:1], "+-"):
 			found.add(at, `must be a command such as del, or a category such as "@dangerous"`)
-		case !strings.Contains(name, ".") && !slices.Contains(knownCommands(), name):
+		case !strings.Contains(name, ".") && !slices.Contains(known, name):
 			// A slip would deny nothing, unnoticed.
-			near, _ := nearest(name, knownCommands())
+			near, _ := nearest(name, known)
 			found.add(at, "there is no command %q; did you mean %q?", name, near)
 		}
 	}
 }
 
-func knownCommands() (names []string) {
-	for _, c := range slices.Concat(keyspec.Builtin, keyspec.Newer) {
+func namesOf(commands []keyspec.Command) (names []string) {
+	for _, c := range commands {
 		names = append(names, c.Name)
 	}
 	return names

@@ -51,10 +51,7 @@ func commandName(text string) string { return strings.Join(strings.Fields(string
 // checkAllow takes a name that Redis 7.0 lacks for a module's or a newer server's,
 // unless it looks like a slip.
 func checkAllow(found *problems, path string, allow []string) {
-	var known []string
-	for _, c := range keyspec.Builtin {
-		known = append(known, c.Name)
-	}
+	known := namesOf(keyspec.Builtin)
 	for i, name := range allow {
 		at := fmt.Sprintf("%s[%d]", path, i)
 		near, isNear := nearest(name, known)

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -28,9 +27,7 @@ func doctorCommand() *cobra.Command {
 			switch {
 			case err != nil:
 			case asJSON:
-				encoder := json.NewEncoder(cmd.OutOrStdout())
-				encoder.SetIndent("", "  ")
-				err = encoder.Encode(report)
+				err = printJSON(cmd.OutOrStdout(), report)
 			default:
 				_, err = fmt.Fprint(cmd.OutOrStdout(), describeFindings(report))
 			}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/admin"
+	"github.com/ringproxy/ringproxy/internal/doctor"
 	"github.com/ringproxy/ringproxy/internal/endpoint"
 	"github.com/ringproxy/ringproxy/internal/metrics/export"
 )
@@ -45,9 +46,7 @@ func statusCommand() *cobra.Command {
 			case err != nil:
 				return failed(err)
 			case asJSON:
-				encoder := json.NewEncoder(cmd.OutOrStdout())
-				encoder.SetIndent("", "  ")
-				return failed(encoder.Encode(status))
+				return failed(printJSON(cmd.OutOrStdout(), status))
 			}
 			return failed(printTable(cmd.OutOrStdout(), statusTable(status)))
 		},
@@ -56,6 +55,12 @@ func statusCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&wait, "wait", false, "show progress until every migration has ended")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON, as /api/status gives it")
 	return cmd
+}
+
+func printJSON[T admin.Status | doctor.Report](w io.Writer, report T) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(report)
 }
 
 func fetchStatus(ctx context.Context, addr string) (status admin.Status, err error) {

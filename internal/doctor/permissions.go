@@ -17,6 +17,8 @@ type feature struct {
 	isNeeded func(config.Pool) bool
 }
 
+const noResharding = "a resharding is refused, unless the server lacks the command altogether"
+
 var features = []feature{
 	{[]string{"GET k"}, "clients cannot read", func(config.Pool) bool { return true }},
 	{[]string{"SET k v", "DEL k"}, "clients' writes fail", func(p config.Pool) bool {
@@ -24,7 +26,7 @@ var features = []feature{
 	}},
 	{[]string{"EVAL s 0", "DUMP k", "PTTL k", "RESTORE k 0 v", "UNLINK k"}, "emulated commands fail", func(p config.Pool) bool { return p.CrossShard == config.Emulate }},
 	{[]string{"INFO", "SCAN 0", "EXISTS k", "DUMP k", "PTTL k", "RESTORE k 0 v", "UNLINK k", "EVAL s 0", "FUNCTION LIST", "WAIT 0 0", "TYPE k", "RENAME k k"},
-		"a resharding is refused, unless the server lacks the command altogether", func(p config.Pool) bool { return p.MigrateFrom != nil }},
+		noResharding, func(p config.Pool) bool { return p.MigrateFrom != nil }},
 	{[]string{"INFO", "SCAN 0", "UNLINK k", "FLUSHALL"}, "it cannot be ejected", func(p config.Pool) bool { return p.EjectAfter > 0 }},
 	{[]string{"MULTI"}, "transactions fail, and no other permission could be tried", nil},
 	{[]string{"EVAL s 0"}, "scripts fail", nil},
@@ -84,17 +86,12 @@ func (e *exam) checkPermissions() {
 				grant := " +" + strings.ReplaceAll(strings.ToLower(strings.Join(denied, ",")), " ", "|")
 				e.find(level, "permissions", shard, "it denies "+strings.Join(denied, ", ")+", so "+f.cost, "give the proxy's user"+strings.ReplaceAll(grant, ",", " +"))
 			}
+			if f.cost == noResharding { // which has other ways on such a server
+				level = Note
+			}
 			if lacking != nil {
-				e.find(f.levelWithout(level), "permissions", shard, "it lacks or has renamed "+strings.Join(lacking, ", ")+", so "+f.cost, "")
+				e.find(level, "permissions", shard, "it lacks or has renamed "+strings.Join(lacking, ", ")+", so "+f.cost, "")
 			}
 		}
 	}
-}
-
-// levelWithout is for commands that a server does not have at all.
-func (f feature) levelWithout(level Level) Level {
-	if strings.HasSuffix(f.cost, "altogether") {
-		return Note
-	}
-	return level
 }

@@ -41,8 +41,7 @@ func (r *request) time() {
 }
 
 func (r *request) quit() {
-	r.leaving = true
-	r.inbox.Close()
+	r.markLeaving()
 	r.ok()
 	r.client.Quit()
 }

@@ -125,8 +125,7 @@ func (s *session) reviewUser() {
 }
 
 func (s *session) expel() {
-	s.leaving = true
-	s.inbox.Close()
+	s.markLeaving()
 	s.client.Quit()
 	if s.wait != nil {
 		s.wait.Interrupt(blocking.AsError)

@@ -179,8 +179,8 @@ func (s *session) mustSettle(cmd *command.Command, args [][]byte) bool {
 
 // Leave implements relay.Session.
 func (s *session) Leave(hungUp bool) {
-	s.leaving, s.hungUp = true, hungUp
-	s.inbox.Close()
+	s.markLeaving()
+	s.hungUp = hungUp
 	switch {
 	case !s.wait.IsBlocked():
 	case hungUp:
@@ -190,12 +190,18 @@ func (s *session) Leave(hungUp bool) {
 	}
 }
 
+// markLeaving also has other clients take it for gone.
+func (s *session) markLeaving() {
+	s.leaving = true
+	s.inbox.Close()
+}
+
 // Close implements relay.Session.
 func (s *session) Close() {
-	s.leaving, s.isClosed = true, true
+	s.markLeaving()
+	s.isClosed = true
 	s.trust(true) // which stops the login timer
 	s.dropState()
-	s.inbox.Close()
 	if s.wait != nil {
 		s.wait.Abandon()
 	}
