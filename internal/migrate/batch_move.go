@@ -47,6 +47,7 @@ type move struct {
 
 	lock     Lock // on the target
 	bytes    int64
+	sized    int64 // the keys that make up those bytes, since some may have moved already
 	way      Way
 	ready    *hugeKey      // if it goes inPieces
 	sent     []string      // the copies that it has staged, if it goes Direct
@@ -149,6 +150,7 @@ func (m *move) fit(ctx context.Context) error {
 			m.keys = m.keys[:i]
 			break
 		}
+		m.sized += min(size, 1)
 		m.bytes += size
 	}
 	return err

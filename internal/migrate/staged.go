@@ -37,7 +37,7 @@ func Original(name string) string {
 // chooseWay is for a move that knows its keys' size.
 func (m *move) chooseWay() {
 	if m.way = m.keeper.ways.between(m.from, m.to); m.way == Direct && m.used != nil &&
-		(m.bytes < directBytes*int64(len(m.keys)) || m.bytes > hugeBytes) {
+		(m.bytes < directBytes*m.sized || m.bytes > hugeBytes) {
 		m.way = Dumped
 	}
 }
