@@ -39,6 +39,7 @@ func (c *Config) check(found *problems) {
 		if c.Pools[name].check(found, path); c.Pools[name].MigrateFrom != nil && len(found.list) == before {
 			c.Pools[name].checkMigration(found, path)
 		}
+		c.checkOwnServers(found, name)
 		c.Pools[name].warnOfIdleSettings(found, path)
 	}
 }
@@ -89,6 +90,11 @@ func (p Pool) check(found *problems, path string) {
 	checkChoice(found, path+".cross_shard", p.CrossShard, Refuse, Emulate)
 	checkChoice(found, path+".scripts", p.Scripts, Unchecked, Checked)
 	checkChoice(found, path+".subscriptions", p.Subscriptions, Private, Shared)
+	checkChoice(found, path+".reshard", p.Reshard, Manual, Auto)
+	if p.KeysPerSecond < 1 {
+		found.add(path+".keys_per_second", "must be at least 1")
+	}
+	checkAbandoned(found, path+".shards", p.Shards)
 	if p.Timeout < time.Millisecond {
 		found.add(path+".timeout", "must be at least 1ms")
 	}
@@ -115,7 +121,7 @@ func (p Pool) checkPlacement(found *problems, path string) {
 	if p.ClusterName != "" {
 		found.add(path+".cluster_name", "goes only with cluster")
 	}
-	p.Ring.check(found, path+".ring", p.Shards)
+	p.Ring.check(found, path+".ring", onRing(p.Shards))
 	p.checkShards(found, path)
 	checkPins(found, path+".pins", p.Pins, p.Shards)
 }

@@ -31,8 +31,8 @@ func (p Pool) checkCluster(found *problems, path string) {
 		readPassword(found, at, seed.PasswordFile, &seed.Password)
 		e, err := endpoint.Parse(seed.Addr)
 		switch login := seed.login(); {
-		case seed.Name != "" || seed.Master != "" || seed.Weight != 0:
-			found.add(at, "takes no name, master or weight; give just a node's address, such as 127.0.0.1:6379")
+		case seed.Name != "" || seed.Master != "" || seed.Weight != 0 || seed.Drain || seed.Abandon:
+			found.add(at, "takes no name, master, weight or drain; give just a node's address, such as 127.0.0.1:6379")
 		case err != nil:
 			found.add(at, "%v", err)
 		case e.Network != "tcp":

@@ -57,6 +57,16 @@ const (
 	Checked   Scripts = "checked"
 )
 
+// Reshard says what makes keys move when a pool's shards, weights, pins or ring change.
+type Reshard string
+
+// With Manual only MigrateFrom does. With Auto the change itself does, since the shards keep a
+// record of the layout in use.
+const (
+	Manual Reshard = "manual"
+	Auto   Reshard = "auto"
+)
+
 // HotKeys says whether the admin port lists the busiest keys and largest replies. It may be Off.
 type HotKeys string
 
@@ -120,7 +130,10 @@ type Pool struct {
 	// ClusterWait is how long a request may wait for the Cluster to serve its slot again.
 	ClusterWait time.Duration `yaml:"cluster_wait"`
 	// ReplicaReads sends plain reads to the replicas that the Cluster or the Sentinels know of.
-	ReplicaReads bool `yaml:"replica_reads"`
+	ReplicaReads bool    `yaml:"replica_reads"`
+	Reshard      Reshard `yaml:"reshard"`
+	// KeysPerSecond limits the sweep of a migration, unless MigrateFrom has a limit of its own.
+	KeysPerSecond int `yaml:"keys_per_second" min:"1"`
 	// MigrateFrom, if it is not nil, makes keys move from there to their owners here.
 	MigrateFrom *MigrateFrom `yaml:"migrate_from"`
 	CrossShard  CrossShard   `yaml:"cross_shard"`

@@ -33,7 +33,7 @@ func parse(t *testing.T, text string) *config.Config {
 func TestDefaults(t *testing.T) {
 	want := config.Pool{
 		Protocol: "redis", Listen: "127.0.0.1:6380", Timeout: 5 * time.Second, CrossShard: "refuse", AddressCheck: 500 * time.Millisecond,
-		ClusterWait: 30 * time.Second, CoalesceReads: new(true), Subscriptions: "private", Scripts: "unchecked",
+		ClusterWait: 30 * time.Second, CoalesceReads: new(true), Subscriptions: "private", Scripts: "unchecked", Reshard: "manual", KeysPerSecond: 20_000,
 		HotKeys: "show", Slowlog: config.Slowlog{After: 10 * time.Millisecond, Length: 128},
 		Limits: config.PoolLimits{ClientRequests: 1 << 30, ClientReplies: 2 << 30, ClientMessages: 32 << 20, LeasesPerShard: 8000, LoginTimeout: 10 * time.Second},
 		Ring:   config.Ring{Distribution: "ring", VNodes: 4096, HashTag: "{}"},

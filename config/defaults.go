@@ -15,6 +15,8 @@ const (
 	// defaultClusterWait outlasts a failover under Redis's default cluster-node-timeout of 15 seconds.
 	defaultClusterWait = 30 * time.Second
 	defaultClusterName = "cluster"
+
+	defaultKeysPerSecond = 20_000
 )
 
 var (
@@ -23,6 +25,7 @@ var (
 )
 
 func (p Pool) withDefaults() Pool {
+	p.Reshard, p.KeysPerSecond = cmp.Or(p.Reshard, Manual), cmp.Or(p.KeysPerSecond, defaultKeysPerSecond)
 	p.MigrateFrom = p.migrateFromWithDefaults()
 	p.Protocol = cmp.Or(p.Protocol, Redis)
 	p.Listen = endpoint.WithHost(p.Listen)

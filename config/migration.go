@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -79,7 +80,7 @@ func (p Pool) migrateFromWithDefaults() *MigrateFrom {
 	earlier := p.Earlier().withDefaults()
 	return &MigrateFrom{
 		Shards: earlier.Shards, Cluster: earlier.Cluster, ClusterName: earlier.ClusterName, Ring: &earlier.Ring, Pins: append([]Pin{}, earlier.Pins...),
-		KeysPerSecond: cmp.Or(p.MigrateFrom.KeysPerSecond, 20_000),
+		KeysPerSecond: cmp.Or(p.MigrateFrom.KeysPerSecond, p.KeysPerSecond),
 	}
 }
 
@@ -93,17 +94,35 @@ func (p Pool) checkMigration(found *problems, pool string) {
 	if p.EjectAfter > 0 {
 		found.add(pool+".eject_after", "cannot be used while keys move; take it out until migrate_from has gone")
 	}
-	oldNames, names := mainNames(earlier.Shards), mainNames(p.Shards)
+	oldNames, names := mainNames(onRing(earlier.Shards)), mainNames(onRing(p.Shards))
 	for i := range earlier.Shards {
 		old, at := &earlier.Shards[i], fmt.Sprintf("%s.shards[%d]", path, i)
 		readPassword(found, at, old.PasswordFile, &old.Password)
 		server, _ := old.server()
 		if i := slices.IndexFunc(p.Shards, func(s Shard) bool {
 			other, _ := s.server()
-			return s.Name == names[other] && old.Name == oldNames[server] && (s.Name == old.Name) != (other == server)
+			return !s.Drain && !old.Drain && s.Name == names[other] && old.Name == oldNames[server] && (s.Name == old.Name) != (other == server)
 		}); i >= 0 {
 			found.add(at, "and the shard at %s must have both the same name and the same server, or neither",
 				found.place(fmt.Sprintf("%s.shards[%d]", pool, i)))
+		}
+	}
+}
+
+// checkOwnServers refuses reshard: auto on a server that another pool uses, since a server has one record.
+func (c *Config) checkOwnServers(found *problems, name string) {
+	pool := c.Pools[name]
+	if pool.Reshard != Auto {
+		return
+	}
+	own := mainNames(pool.Shards)
+	for _, other := range slices.Sorted(maps.Keys(c.Pools)) {
+		for _, s := range c.Pools[other].Shards {
+			if server, err := s.server(); other != name && err == nil && s.Master == "" && own[server] != "" {
+				found.add("pools."+name+".reshard", "auto needs servers of the pool's own, and pool %s also uses %s; "+
+					"serve both as one pool, whose clients select their databases", other, server)
+				return
+			}
 		}
 	}
 }

@@ -32,6 +32,8 @@ func checkPins(found *problems, path string, pins []Pin, shards []Shard) {
 			found.add(at+".db", "must be at least 0")
 		case pin.Shard != "" && !slices.Contains(names, pin.Shard) && names != nil:
 			found.add(at+".shard", "no shard is named %q; %s", pin.Shard, suggest(pin.Shard, names))
+		case slices.ContainsFunc(shards, func(s Shard) bool { return s.Drain && s.Name == pin.Shard }):
+			found.add(at+".shard", "shard %s has drain: true; name another, or none", pin.Shard)
 		case clash >= 0:
 			found.add(at, "these keys are already pinned at %s; remove one pin", found.place(fmt.Sprintf("%s[%d]", path, clash)))
 		}

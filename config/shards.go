@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ringproxy/ringproxy/internal/endpoint"
 )
@@ -21,6 +22,10 @@ type Shard struct {
 	// Master, in place of Addr, is a name that the pool's Sentinels know.
 	Master string `yaml:"master"`
 	Weight int    `yaml:"weight" min:"1"`
+	// Drain takes the shard off the ring, so that a migration empties it.
+	Drain bool `yaml:"drain"`
+	// Abandon gives up the keys of a shard that is leaving: none is fetched from it.
+	Abandon bool `yaml:"abandon"`
 
 	// These do what the parts of a URL do, for any form of address.
 	User         string `yaml:"user"`
@@ -58,8 +63,21 @@ func (s Shard) login() endpoint.Endpoint {
 }
 
 func (s Shard) logsInLike(other Shard) bool {
-	s.Name, s.Weight = other.Name, other.Weight
+	s.Name, s.Weight, s.Drain, s.Abandon = other.Name, other.Weight, other.Drain, other.Abandon
 	return s == other
+}
+
+// onRing leaves out those that are drained.
+func onRing(shards []Shard) []Shard {
+	return slices.DeleteFunc(slices.Clone(shards), func(s Shard) bool { return s.Drain })
+}
+
+func checkAbandoned(found *problems, path string, shards []Shard) {
+	for i, s := range shards {
+		if s.Abandon && !s.Drain {
+			found.add(fmt.Sprintf("%s[%d].abandon", path, i), "is for a shard that is leaving; add drain: true")
+		}
+	}
 }
 
 // mainNames gives each server's name: the lowest, if it has several.
@@ -76,6 +94,8 @@ func (p Pool) checkShards(found *problems, pool string) {
 	path := pool + ".shards"
 	if len(p.Shards) == 0 {
 		found.add(path, "there is no shard; add a line such as shards: [127.0.0.1:6379]")
+	} else if len(onRing(p.Shards)) == 0 {
+		found.add(path, "every shard has drain: true, so the keys have nowhere to go")
 	}
 	if len(p.Shards) > maxShards {
 		found.add(path, "has %d shards and the limit is %d", len(p.Shards), maxShards)

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/ringproxy/ringproxy/internal/endpoint"
@@ -20,6 +21,10 @@ func (p Pool) warnOfIdleSettings(found *problems, path string) {
 	}
 	usesTLS := slices.ContainsFunc(servers, func(s Shard) bool { return s.login().TLS })
 	hasMaster := slices.ContainsFunc(servers, func(s Shard) bool { return s.Master != "" })
+	movesKeys := p.Reshard == Auto || p.MigrateFrom != nil
+	if i := slices.IndexFunc(p.Shards, func(s Shard) bool { return s.Drain }); i >= 0 && !movesKeys {
+		found.warn(fmt.Sprintf("%s.shards[%d].drain", path, i), "moves no key without reshard: auto or migrate_from")
+	}
 	for _, setting := range []struct {
 		key           string
 		isSet, isIdle bool
@@ -33,6 +38,7 @@ func (p Pool) warnOfIdleSettings(found *problems, path string) {
 		{"sentinel", len(p.Sentinel.Addrs) > 0, !hasMaster, "while no shard has a master in place of its addr"},
 		{"open", p.Open, len(p.Users) > 0, "in a pool with users, who must still log in"},
 		{"eject_after", p.EjectAfter > 0, len(p.Shards) == 1, "with one shard"},
+		{"keys_per_second", p.KeysPerSecond != defaultKeysPerSecond, !movesKeys, "without reshard: auto or migrate_from"},
 	} {
 		if at := path + "." + setting.key; setting.isIdle && (setting.isSet || found.lines[at] != 0) {
 			found.warn(at, "has no effect "+setting.because)

@@ -35,6 +35,7 @@ func TestDemoServesExpiresKeysAndLeavesNothing(t *testing.T) {
 			c.Send(abc("MSET @a 1 @b 2 @c 3"), "DBSIZE", abc("PEXPIRE @b 50"), "HELLO 3", "GET none", "INFO")
 			c.Expect("+OK", ":3", ":1", "%7 ...", "_", "=...")
 			awaitReply(t, c, "EXISTS "+keyB, ":0")
+			contains(t, tool(t, "get "+keyA+"\n", "redis-cli", "-p", portOf(addr)), "1")
 			contains(t, demo.Output(), tc.says, "redis-cli -p "+portOf(addr))
 
 			testenv.Check(t, demo.Signal(tc.signal))
@@ -45,12 +46,25 @@ func TestDemoServesExpiresKeysAndLeavesNothing(t *testing.T) {
 				testenv.Eventually(t, "the shard has gone", func() bool { return !localshard.Listening(shard[1])(nil) })
 			}
 			for _, dir := range []string{tmp, cmd.Dir} {
-				if left, err := os.ReadDir(dir); err != nil || len(left) > 0 {
-					t.Errorf("left behind: %v, %v", left, err)
-				}
+				testenv.Eventually(t, "nothing is left in "+dir, func() bool { left, err := os.ReadDir(dir); return err == nil && len(left) == 0 })
 			}
 		})
 	}
+}
+
+func TestTheREADMEAddsAShardToTheDemo(t *testing.T) {
+	t.Parallel()
+	testenv.Need(t, "redis-server")
+	addr, admin := testenv.FreeAddr(t), testenv.FreeAddr(t)
+	cmd := ringproxy(t, "demo", "--listen", addr, "--admin", admin)
+	demo, keys := startBinary(t, cmd, addr), fill(t, addr, 200)
+	edit := regexp.MustCompile(`(?m)^echo .*>> ringproxy-demo.yaml`).FindString(readFile(t, "../README.md"))
+	contains(t, demo.Output(), edit)
+	tool(t, "", "sh", "-c", `cd "$0" && `+edit, cmd.Dir)
+	status, out, _ := runBinary(t, "", "status", "--wait", "--admin", admin)
+	equal(t, "the exit status", status, 0)
+	contains(t, out, "migration: every key has moved\n", "\n  d  ")
+	wantKeys(t, addr, keys)
 }
 
 func TestTheMemcachedDemo(t *testing.T) {

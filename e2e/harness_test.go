@@ -104,7 +104,8 @@ func startAt(t testing.TB, addrs []string, settings ...string) *fixture {
 	return startFrom(t, configText(addrs, settings...))
 }
 
-// configText names the shards a, b, c and so on. An empty address skips a name.
+// configText names the shards a, b, c and so on. An empty address skips a name, and
+// more keys can follow one after a comma and a space.
 func configText(addrs []string, settings ...string) string {
 	top, pool := "", ""
 	for _, line := range settings {
@@ -124,8 +125,8 @@ func configText(addrs []string, settings ...string) string {
 	for i, addr := range addrs {
 		if master, ok := strings.CutPrefix(addr, "master "); ok {
 			text += fmt.Sprintf("    - {name: %c, master: %s}\n", 'a'+i, master)
-		} else if addr != "" {
-			text += fmt.Sprintf("    - {name: %c, addr: %q}\n", 'a'+i, addr)
+		} else if bare, _, _ := strings.Cut(addr, ", "); addr != "" {
+			text += fmt.Sprintf("    - {name: %c, addr: %q%s}\n", 'a'+i, bare, addr[len(bare):])
 		}
 	}
 	return text

@@ -80,12 +80,12 @@ func (n *node) dial() *testenv.Conn {
 
 func (n *node) awaitPhase(phase export.Phase) {
 	n.t.Helper()
-	testenv.Eventually(n.t, "the migration is "+string(phase), func() bool { return n.status().Migration.Phase == phase })
+	testenv.Eventually(n.t, "the migration is "+string(phase), func() bool { m := n.status().Migration; return m != nil && m.Phase == phase })
 }
 
 func (n *node) awaitSweep(keys int64) {
 	n.t.Helper()
-	testenv.Eventually(n.t, "the sweep has moved some keys", func() bool { return n.status().Migration.Moved >= keys })
+	testenv.Eventually(n.t, "the sweep has moved some keys", func() bool { m := n.status().Migration; return m != nil && m.Moved >= keys })
 }
 
 func (n *node) awaitReady(want bool) {

@@ -39,6 +39,8 @@ type reshardSoak struct {
 	watched  *replicated // nil in a short soak
 	nodes    []*node
 	from, to []string // the layouts, with "" for a shard that is not in one
+	// listed is the layout before this migration if reshard: auto makes it, and otherwise nil.
+	listed []string
 
 	ledger     ledger
 	bystanders bystanders
@@ -59,7 +61,7 @@ func TestReshardingChaos(t *testing.T) {
 				return s.ledger.client(t, id, s.nodes[id%len(s.nodes)].addr, seed)
 			}, func() {
 				for began, n := time.Now(), 0; time.Since(began) < *chaosTime/rounds && !t.Failed(); n++ {
-					s.migrate(n%4 == 1)
+					s.migrate(n%4 == 1, (uint64(n)+seed)%3 > 0)
 				}
 			})
 			if !t.Failed() {
@@ -109,8 +111,11 @@ func shardName(i int) string { return string(rune('a' + i)) }
 
 // migrate adds or removes a shard. Where both shards of a key have restarted, either copy
 // may be served, so a migration in which a shard loses data has no other shard fail.
-func (s *reshardSoak) migrate(withLoss bool) {
-	s.changeLayout()
+func (s *reshardSoak) migrate(withLoss, isAuto bool) {
+	if s.changeLayout(); isAuto {
+		s.listed = s.from
+		s.note("migration by reshard: auto", "")
+	}
 	s.plan(100) // slow enough for the events to fall in mid-move
 	if withLoss {
 		s.restartFromEarlierData()
@@ -122,11 +127,18 @@ func (s *reshardSoak) migrate(withLoss bool) {
 		}
 	}
 	s.linger()
-	s.reload(migrateFromMasters(s.from))
+	s.reload(s.planAt(20_000)...)
 	for _, n := range s.nodes {
-		n.awaitPhase(export.Done)
+		testenv.Eventually(s.t, "every key has moved", func() bool {
+			status := n.status()
+			return status.Problem == "" && (status.Migration == nil && isAuto || status.Migration != nil && status.Migration.Phase == export.Done)
+		})
 	}
-	s.reload()
+	if s.listed = nil; isAuto {
+		s.reload(auto)
+	} else {
+		s.reload()
+	}
 	s.awaitHealth()
 	s.bystanders.check(s.t, s.nodes[0].addr)
 }
@@ -195,7 +207,7 @@ func (s *reshardSoak) reload(settings ...string) {
 			return strings.Join(reloadCounts.FindAllString(body, -1), "\n")
 		}
 		before := counts()
-		n.write(s.to, settings...)
+		n.write(s.lines(), settings...)
 		testenv.Check(s.t, n.Signal(syscall.SIGHUP))
 		testenv.Eventually(s.t, "it has read the file", func() bool { return counts() != before })
 		if _, status := httpGet(s.t, "http://"+n.admin+"/api/status"); strings.Contains(status, `"reload_refused"`) {
@@ -204,10 +216,37 @@ func (s *reshardSoak) reload(settings ...string) {
 	}
 }
 
+// lines drains a shard that is leaving, unless it has just been added: the earlier file is then put back.
+func (s *reshardSoak) lines() []string {
+	lines := slices.Clone(s.to)
+	for i, addr := range s.listed {
+		if lines[i] == "" && addr != "" {
+			lines[i] = addr + drain
+		}
+	}
+	return lines
+}
+
+func (s *reshardSoak) planAt(rate int) (settings []string) {
+	limit := fmt.Sprint("keys_per_second: ", rate)
+	if s.listed != nil {
+		return []string{auto, limit}
+	}
+	return []string{migrateFromMasters(s.from, limit)}
+}
+
 func (s *reshardSoak) plan(rate int) {
-	s.reload(migrateFromMasters(s.from, fmt.Sprint("keys_per_second: ", rate)))
+	if n := s.nodes[0]; s.listed != nil && len(s.nodes) == 1 && s.random.IntN(3) == 0 {
+		s.note("edit by a restart", "")
+		n.write(s.lines(), s.planAt(rate)...)
+		n.Kill()
+		n.restart()
+		s.awaitHealth()
+	} else {
+		s.reload(s.planAt(rate)...)
+	}
 	for _, n := range s.nodes {
-		testenv.Eventually(s.t, "the migration has begun", func() bool { return n.status().Migration.Phase != export.Waiting })
+		testenv.Eventually(s.t, "the migration has begun", func() bool { m := n.status().Migration; return m == nil || m.Phase != export.Waiting })
 	}
 }
 

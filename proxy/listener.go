@@ -39,8 +39,8 @@ func (p *Proxy) listenerFor(old *setup, name, addr string) (*poolListener, error
 	return &poolListener{addr: addr, listener: listener}, nil
 }
 
-func (l *poolListener) start(probed <-chan struct{}) {
-	l.started.Do(func() { l.starting.Go(func() { <-probed; l.accept() }) })
+func (l *poolListener) start(awaitPool func()) {
+	l.started.Do(func() { l.starting.Go(func() { awaitPool(); l.accept() }) })
 }
 
 // accept uses the first loop, which is where clients gather.

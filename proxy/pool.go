@@ -26,6 +26,9 @@ import (
 	"github.com/ringproxy/ringproxy/internal/version"
 )
 
+// layoutWait is how long a pool's first clients wait for it to find its layout. Later ones get errors.
+const layoutWait = 3 * time.Second
+
 // A service is what a protocol does for one pool.
 type service interface {
 	NewProtocol(*relay.Worker) relay.Protocol
@@ -72,6 +75,7 @@ func (p *Proxy) newPool(name string, layout *topology.Layout, etcd config.Etcd) 
 		NewStore: func(linkName string) migrate.Store {
 			return next.backend.NewStore(next.plan.Base().Config.Timeout, linkName)
 		},
+		NewLayout: next.nextLayout, Prepare: next.prepare,
 		FindShards: func(ctx context.Context, layout *topology.Layout) {
 			next.backend.FindShards(ctx, layout, next.log, next.moved)
 		},
@@ -107,28 +111,33 @@ func newRunID() string {
 	return hex.EncodeToString(id[:])
 }
 
-// start returns a channel that closes when the pool is fit to take clients.
-func (p *pool) start() <-chan struct{} {
+// start returns a function that waits until the pool is fit to take clients.
+func (p *pool) start() (await func()) {
 	if p.monitor == nil {
 		p.monitor = &monitor{pool: p, probes: map[*topology.Shard]*runningProbe{}}
 		p.monitor.update(p.plan.Base())
 		p.plan.Start()
 	}
-	return p.monitor.probed
+	probed := p.monitor.probed
+	return func() {
+		<-probed
+		select {
+		case <-p.plan.Settled():
+		case <-time.After(layoutWait):
+		}
+	}
 }
 
-// change moves the pool to a reload's layout.
-func (p *pool) change(next *topology.Layout, checked *reshard.Checked) {
-	p.plan.Change(next, checked, func() {
-		next.Commit()
-		if service, ok := p.service.(*redis.Service); ok {
-			service.Allow(next.Config.Allow)
-		}
-		if p.monitor != nil {
-			p.monitor.update(next)
-			<-p.monitor.probed
-		}
-	})
+// prepare makes ready for a layout that clients are about to be given.
+func (p *pool) prepare(next *topology.Layout) {
+	next.Commit()
+	if service, ok := p.service.(*redis.Service); ok {
+		service.Allow(next.Config.Allow)
+	}
+	if p.monitor != nil {
+		p.monitor.update(next)
+		<-p.monitor.probed
+	}
 }
 
 // Disconnect implements reshard.Clients, and needs no lock.
@@ -195,5 +204,3 @@ func (p *pool) close(ctx context.Context) {
 func (p *pool) hasShardUp() bool {
 	return slices.ContainsFunc(p.routed.Load().Shards, (*topology.Shard).Up)
 }
-
-func (p *pool) isUnsure() bool { return !p.plan.Permit().ValidAt(time.Now()) }

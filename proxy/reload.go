@@ -28,9 +28,9 @@ type setup struct {
 
 // A poolChange is what a pool is to become.
 type poolChange struct {
-	layout  *topology.Layout
-	tls     *tls.Config
-	checked *reshard.Checked // nil unless it starts a migration
+	layout *topology.Layout
+	tls    *tls.Config
+	edit   *reshard.Edit // nil for a new pool
 }
 
 // Reload changes to another configuration. If it returns an error, nothing has
@@ -70,7 +70,7 @@ func (p *Proxy) apply(cfg *config.Config) error {
 	changes, err := p.prepare(old, next)
 	if err != nil {
 		for _, change := range changes {
-			change.checked.Discard()
+			change.edit.Discard()
 		}
 		next.retire(context.Background(), old)
 		return err
@@ -83,8 +83,8 @@ func (p *Proxy) apply(cfg *config.Config) error {
 	}
 	for i, pool := range next.pools {
 		pool.tls.Store(changes[i].tls)
-		if slices.Contains(old.pools, pool) {
-			pool.change(changes[i].layout, changes[i].checked)
+		if changes[i].edit != nil {
+			pool.plan.Change(changes[i].edit)
 		}
 		next.listeners[i].pool.Store(pool)
 		if err := next.listeners[i].listener.SetMode(cfg.Pools[pool.name].SocketMode); err != nil {
@@ -134,12 +134,15 @@ func (p *Proxy) prepare(old, next *setup) (changes []poolChange, err error) {
 		}
 	}
 	for i, pool := range next.pools {
+		if changes[i].edit == nil {
+			continue
+		}
 		others := map[string]*topology.Layout{}
 		for j, other := range next.pools {
 			others[other.name] = changes[j].layout
 		}
 		delete(others, pool.name)
-		if changes[i].checked, err = pool.plan.Check(changes[i].layout, others); err != nil {
+		if err = pool.plan.Check(changes[i].edit, others); err != nil {
 			return changes, fmt.Errorf("pool %s: %w", pool.name, err)
 		}
 	}
@@ -153,7 +156,9 @@ func (p *Proxy) preparePool(old, next *setup, name string) (change poolChange, e
 		if running = old.pools[i]; running.plan.Base().Config.Protocol != cfg.Protocol {
 			return change, errors.New("its protocol cannot change; give the new pool another name")
 		}
-		change.layout, err = running.nextLayout(cfg)
+		if change.edit, err = running.plan.Read(cfg); err == nil {
+			change.layout = change.edit.Layout
+		}
 	} else {
 		change.layout, err = topology.NewLayout(cfg, nil)
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// nextLayout makes a reload's layout. A Cluster that it does not know by its seeds must answer, since
+// nextLayout makes one that is to follow the base. A Cluster that it does not know by its seeds must answer, since
 // only that tells whether it is the one in use.
 func (p *pool) nextLayout(cfg config.Pool) (*topology.Layout, error) {
 	previous := p.plan.Base()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/advice"
@@ -33,8 +34,11 @@ func (p *Proxy) ready() error {
 		return errors.New("shutting down")
 	case !slices.ContainsFunc(p.setup.Load().pools, (*pool).hasShardUp):
 		return errors.New("no shard is up")
-	case slices.ContainsFunc(p.setup.Load().pools, (*pool).isUnsure):
-		return topology.ErrUnsure
+	}
+	for _, pool := range p.setup.Load().pools {
+		if permit := pool.plan.Permit(); !permit.ValidAt(time.Now()) {
+			return permit.Lack()
+		}
 	}
 	return nil
 }

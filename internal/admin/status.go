@@ -43,13 +43,14 @@ type PoolStatus struct {
 	HotKeys        []hotkeys.Hot     `json:"hot_keys"`
 	LargestReplies []hotkeys.Large   `json:"largest_replies"`
 	Migration      *export.Migration `json:"migration,omitempty"`
+	Leaving        []export.Leaving  `json:"leaving,omitempty"`
 	// Refusals are sorted by reason and command.
 	Refusals []Refusal `json:"refusals"`
 	// Advice is nil for memcached.
 	Advice *advice.Report `json:"advice,omitempty"`
 	// Conflicts counts the copies of keys that migrations have set aside.
 	Conflicts int64 `json:"conflicts"`
-	// Problem is with its fleet, or with a migration that was dropped.
+	// Problem is with its fleet, or says why its keys are not where its file places them.
 	Problem string `json:"problem,omitempty"`
 }
 
@@ -113,7 +114,8 @@ func refusalsOf(counters *metrics.Pool) []Refusal {
 func poolStatus(r export.Report, past trail) PoolStatus {
 	total := r.Counters.Total()
 	pool := PoolStatus{
-		Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Conflicts: r.Conflicts, Problem: r.Problem,
+		Name: r.Name, Protocol: r.Protocol, Fingerprint: r.Fingerprint, Clients: r.Counters.Clients, Migration: r.Migration, Leaving: r.Leaving,
+		Conflicts: r.Conflicts, Problem: r.Problem,
 		Clusters: r.Clusters, Requests: total.Requests, Errors: total.Failed(), Hits: r.Counters.Hits, Misses: r.Counters.Misses, History: append([]Point{}, past.points...),
 	}
 	var all float64

@@ -57,7 +57,7 @@ func (s *Span) Remedies() string {
 		if p.add(pin); len(added(pool.Pins, p.pins)) > 0 {
 			where = " to pins in place of the narrower ones"
 		}
-		remedies = append(remedies, "add "+describePin(pin)+where+", with migrate_from if the keys exist")
+		remedies = append(remedies, "add "+describePin(pin)+where+", with reshard: auto if the keys exist")
 	}
 	if remedies == nil {
 		return "No setting of this pool would keep these keys together"

@@ -154,7 +154,7 @@ func (r *Report) explain(layout *topology.Layout) {
 	hasPins := r.Settings.Pins != nil
 	note(r.Settings.CrossShard != "", "Emulation gives up atomicity between shards: another client can see half of a transaction, and a failure can leave it so.")
 	note(hasPins, "The keys of a pin stay on one shard, so they must fit in its memory and its CPU.")
-	note(hasPins && len(layout.Shards) > 1, "A new pin moves keys. Put the present shards and pins under migrate_from as you add it.")
+	note(hasPins && len(layout.Shards) > 1 && layout.Config.Reshard != config.Auto, "A new pin remaps keys. Add reshard: auto with it, so that they move.")
 	note(hasPins && layout.Config.HotKeys == config.Hide, "This pool has hot_keys: hide, so no prefix is named. With hot_keys: show, a prefix may do in place of a database.")
 	note(slices.ContainsFunc(r.Uses, func(u Use) bool { return u.Remedy == "" }),
 		"No setting helps the uses that have no remedy. Give their keys one hash tag, or pin their databases to one named shard of a pool that is not a Cluster.")

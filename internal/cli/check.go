@@ -53,6 +53,11 @@ func checkCommand() *cobra.Command {
 					}
 					report += fmt.Sprintf("  %5.1f%%  %s (%s)\n", 100*routed.Shares[i], cmp.Or(strings.Join(layout.NamesOf(shard), ", "), shard.Name), about)
 				}
+				for _, shard := range cfg.Pools[name].Shards {
+					if shard.Drain {
+						report += fmt.Sprintf("  drain   %s (%s)\n", shard.Name, topology.DescribeShard(shard).Server())
+					}
+				}
 				warnOfImbalance(cmd, name, layout)
 			}
 			_, err = fmt.Fprint(cmd.OutOrStdout(), report)

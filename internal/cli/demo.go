@@ -29,22 +29,15 @@ func demoCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			pool := config.Pool{Listen: listen, Protocol: config.Protocol(protocol)}
-			across.applyTo(&pool)
-			for _, name := range []string{"a", "b", "c"} {
-				addr, stop, err := start()
-				if err != nil {
-					return failed(fmt.Errorf("cannot start a demo shard: %w", err))
-				}
-				defer stop()
-				pool.Shards = append(pool.Shards, config.Shard{Name: name, Addr: addr})
-			}
-			cfg, err := resolvePool(pool, admin)
+			d := &demo{listen: listen, admin: admin, protocol: protocol, across: across, start: start}
+			defer d.close()
+			cfg, err := d.open()
 			if err != nil {
 				return err
 			}
 			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
-			r := runner{signals: signals, log: log, config: cfg, bound: func(p *proxy.Proxy) { welcome(cmd.OutOrStdout(), p, kind, pool) }}
+			r := runner{signals: signals, log: log, config: cfg, watched: d.path, load: d.load, endsOnHangup: true}
+			r.bound = func(p *proxy.Proxy) { welcome(cmd.OutOrStdout(), p, kind, cfg.Pools[flagPool], d.path) }
 			return failed(r.run())
 		},
 	}
@@ -55,6 +48,8 @@ func demoCommand() *cobra.Command {
 	return cmd
 }
 
+const imitations = "embedded imitations of Redis, as redis-server is not installed"
+
 type shardStarter func() (addr string, stop func(), err error)
 
 func demoShards(protocol config.Protocol) (kind string, start shardStarter, err error) {
@@ -63,7 +58,7 @@ func demoShards(protocol config.Protocol) (kind string, start shardStarter, err 
 	case protocol == config.Redis && installed("redis-server"):
 		return "real redis-server processes", asProcess(localshard.Redis), nil
 	case protocol == config.Redis:
-		return "embedded imitations of Redis, as redis-server is not installed", localshard.Embedded, nil
+		return imitations, localshard.Embedded, nil
 	case protocol != config.Memcached:
 		return "", nil, errors.New("--protocol must be redis or memcached")
 	case installed("memcached"):
@@ -102,15 +97,28 @@ func examples(protocol config.Protocol, addr net.Addr) []string {
 	return []string{cli + " mset hello 1 foo 2 bar 3", cli + " mget hello foo bar"}
 }
 
-func welcome(w io.Writer, p *proxy.Proxy, kind string, pool config.Pool) {
+func welcome(w io.Writer, p *proxy.Proxy, kind string, pool config.Pool, file string) {
 	addr := p.Addr(flagPool)
 	lines := []string{fmt.Sprintf("ringproxy is serving three shards on %s.", addr), "The shards are " + kind + ":", ""}
 	for _, s := range pool.Shards {
 		lines = append(lines, "  "+s.Name+"  "+s.Addr)
 	}
 	lines = append(append(lines, "", "Try, in another terminal:", ""), examples(pool.Protocol, addr)...)
-	if admin, ok := p.AdminAddr().(*net.TCPAddr); ok {
-		lines = append(lines, "  curl -s http://"+admin.String()+"/metrics | grep shard_requests", "", "The status page is at http://"+admin.String()+"/")
+	admin, hasAdmin := p.AdminAddr().(*net.TCPAddr)
+	if hasAdmin {
+		lines = append(lines, "  curl -s http://"+admin.String()+"/metrics | grep shard_requests")
+	}
+	if kind == imitations {
+		file = "" // they lack what a move needs
+	}
+	if file != "" {
+		lines = append(lines, "", "Add a shard, and its keys move to it:", "", "  echo '"+demoLine("d")+"' >> "+file)
+	}
+	if file != "" && hasAdmin {
+		lines = append(lines, strings.TrimSuffix("  ringproxy status --wait --admin "+admin.String(), " --admin "+config.DefaultAdmin))
+	}
+	if hasAdmin {
+		lines = append(lines, "", "The status page is at http://"+admin.String()+"/")
 	}
 	_, _ = fmt.Fprintln(w, strings.Join(append(lines, "", "Ctrl-C stops it. Nothing is saved."), "\n"))
 }

@@ -83,7 +83,7 @@ func planTarget(before *config.Config, file string, addrs []string) (*config.Con
 			shards[i] = pool.Shards[at]
 		}
 	}
-	return resolveUnserved(config.Pool{Protocol: pool.Protocol, Ring: pool.Ring, Pins: pool.Pins, Shards: shards})
+	return resolveUnserved(config.Pool{Protocol: pool.Protocol, Reshard: pool.Reshard, Ring: pool.Ring, Pins: pool.Pins, Shards: shards})
 }
 
 func describePlan(name string, before, after config.Pool) (string, error) {
@@ -123,8 +123,20 @@ func describePlan(name string, before, after config.Pool) (string, error) {
 		}
 		text += fmt.Sprintf("  %s\t%s\t%s\n", flow.From, flow.To, share)
 	}
-	if after.MigrateFrom == nil {
-		text += "\nThe new file has no migrate_from, so these keys would be left behind.\n"
+	return text + planCaveat(layouts[0], after), nil
+}
+
+func planCaveat(before *topology.Layout, after config.Pool) string {
+	if after.MigrateFrom != nil {
+		return ""
 	}
-	return text, nil
+	if after.Reshard != config.Auto {
+		return "\nThe new file has no migrate_from, so these keys would be left behind. With reshard: auto they would move.\n"
+	}
+	for _, shard := range before.Shards {
+		if !slices.ContainsFunc(after.Shards, func(s config.Shard) bool { return s.Name == shard.Name }) {
+			return "\nThe new file lacks shard " + shard.Name + ". Unless this is a rollback, keep its line with drain: true until it is empty.\n"
+		}
+	}
+	return ""
 }

@@ -21,8 +21,9 @@ type runner struct {
 	log     *slog.Logger
 	config  *config.Config // at the start
 	latest  atomic.Pointer[config.Config]
-	// load is for SIGHUP, which stops the proxy if this is nil.
-	load func() (*config.Config, error)
+	load    func() (*config.Config, error)
+	// endsOnHangup makes SIGHUP stop the proxy, in place of reloading it.
+	endsOnHangup bool
 	// watched is the file whose changes cause a reload, if any.
 	watched string
 	bound   func(*proxy.Proxy)
@@ -48,7 +49,7 @@ func (r *runner) run() error {
 	go r.reloadWhenAsked(p, hangups)
 	var stopping sync.WaitGroup
 	stopping.Go(func() {
-		for <-r.signals == syscall.SIGHUP && r.load != nil {
+		for <-r.signals == syscall.SIGHUP && !r.endsOnHangup {
 			hangups.Send()
 		}
 		close(hangups)

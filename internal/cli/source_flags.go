@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,10 +15,10 @@ const flagPool = "default"
 
 // sourceFlags say which pools a command is about: those of a file, or one that has no file.
 type sourceFlags struct {
-	file            configFlag
-	shards, cluster []string
-	protocol        string
-	across          crossShardFlags
+	file                   configFlag
+	shards, cluster, drain []string
+	protocol, reshard      string
+	across                 crossShardFlags
 }
 
 func (f *sourceFlags) addTo(cmd *cobra.Command) {
@@ -25,6 +26,8 @@ func (f *sourceFlags) addTo(cmd *cobra.Command) {
 	cmd.Flags().StringSliceVar(&f.shards, "shards", nil, "in place of a file, the shards' `addresses`, separated by commas")
 	cmd.Flags().StringSliceVar(&f.cluster, "cluster", nil, "in place of a file, the `addresses` of some nodes of a Redis Cluster")
 	cmd.Flags().StringVar(&f.protocol, "protocol", string(config.Redis), "with --shards, redis or memcached")
+	cmd.Flags().StringVar(&f.reshard, "reshard", string(config.Manual), "with --shards, auto moves the keys when the shards or pins have changed")
+	cmd.Flags().StringSliceVar(&f.drain, "drain", nil, "with --reshard auto, the `addresses` of shards that are to be emptied")
 	f.across.addTo(cmd)
 }
 
@@ -51,6 +54,8 @@ func (f *sourceFlags) usesFile(cmd *cobra.Command) (bool, error) {
 		return false, errors.New("--listen, --protocol and --open go with --shards; with --config, set them in the file")
 	case len(f.across.pins) > 0 || given("cross-shard") || f.across.crossShard != string(config.Refuse): // variables too, since pins place keys
 		return false, errors.New("--pin and --cross-shard go with --shards; with --config, set pins and cross_shard in the file")
+	case given("reshard") || f.reshard != string(config.Manual) || len(f.drain) > 0:
+		return false, errors.New("--reshard and --drain go with --shards; with --config, set reshard and drain in the file")
 	}
 	return true, nil
 }
@@ -58,6 +63,11 @@ func (f *sourceFlags) usesFile(cmd *cobra.Command) (bool, error) {
 // pool returns the one that the flags describe.
 func (f *sourceFlags) pool() config.Pool {
 	pool := config.Pool{Listen: defaultListen, Protocol: config.Protocol(f.protocol), Shards: shardsAt(f.shards), Cluster: shardsAt(f.cluster)}
+	pool.Reshard = config.Reshard(f.reshard)
+	for _, shard := range shardsAt(f.drain) {
+		shard.Drain = true
+		pool.Shards = append(slices.DeleteFunc(pool.Shards, func(s config.Shard) bool { return s.Addr == shard.Addr }), shard)
+	}
 	f.across.applyTo(&pool)
 	return pool
 }

@@ -40,7 +40,7 @@ func statusCommand() *cobra.Command {
 				status, err = awaitMigrations(cmd.Context(), addr, status, cmd.ErrOrStderr())
 			}
 			if err == nil && wait && !slices.ContainsFunc(status.Pools, func(p admin.PoolStatus) bool { return p.Migration != nil }) {
-				_, _ = fmt.Fprintln(cmd.ErrOrStderr(), "No pool has migrate_from, so there was nothing to wait for. Has the proxy reloaded?")
+				_, _ = fmt.Fprintln(cmd.ErrOrStderr(), "No pool has keys to move, so there was nothing to wait for. Has the proxy reloaded?")
 			}
 			switch {
 			case err != nil:

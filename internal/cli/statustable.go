@@ -84,6 +84,13 @@ func describePool(p admin.PoolStatus) string {
 			text += "  warning: " + warning + "\n"
 		}
 	}
+	for _, shard := range p.Leaving {
+		if shard.Empty {
+			text += "  shard " + shard.Name + " is empty, and can be taken away\n"
+		} else {
+			text += "  shard " + shard.Name + " is draining, and still has keys\n"
+		}
+	}
 	if p.Conflicts > 0 {
 		text += fmt.Sprintf("  conflicts: %d set aside; see ringproxy conflicts\n", p.Conflicts)
 	}
@@ -142,6 +149,12 @@ func describeMigration(m *export.Migration) string {
 	filled := int(m.Fraction() * width)
 	bar := fmt.Sprintf("[%s%s] %3.0f%%", strings.Repeat("#", filled), strings.Repeat("-", width-filled), 100*m.Fraction())
 	switch {
+	case m.Queued:
+		now := *m
+		now.Queued = false
+		return describeMigration(&now) + "; a later edit waits its turn"
+	case m.Phase == export.Done && m.Auto:
+		return "every key has moved"
 	case m.Phase == export.Done:
 		return "every key has moved; migrate_from can go"
 	case m.Problem != "":

@@ -26,7 +26,7 @@ var features = []feature{
 	}},
 	{[]string{"EVAL s 0", "DUMP k", "PTTL k", "RESTORE k 0 v", "UNLINK k"}, "emulated commands fail", func(p config.Pool) bool { return p.CrossShard == config.Emulate }},
 	{[]string{"INFO", "SCAN 0", "EXISTS k", "DUMP k", "PTTL k", "RESTORE k 0 v", "UNLINK k", "EVAL s 0", "FUNCTION LIST", "WAIT 0 0", "TYPE k", "RENAME k k"},
-		noResharding, func(p config.Pool) bool { return p.MigrateFrom != nil }},
+		noResharding, func(p config.Pool) bool { return p.MigrateFrom != nil || p.Reshard == config.Auto }},
 	{[]string{"INFO", "SCAN 0", "UNLINK k", "FLUSHALL"}, "it cannot be ejected", func(p config.Pool) bool { return p.EjectAfter > 0 }},
 	{[]string{"MULTI"}, "transactions fail, and no other permission could be tried", nil},
 	{[]string{"EVAL s 0"}, "scripts fail", nil},

@@ -66,6 +66,8 @@ type Member struct {
 	checked time.Time // when it last began to hold that state against the shards' record
 	mixed   bool      // the fleet has a release that keeps no record
 	problem string
+	agreed  topology.Plan   // the state's, when it last read one
+	wanting []topology.Plan // what the other proxies wanted then
 
 	wanted      topology.Plan // which the shards have been marked with since markedSince
 	markedSince time.Time
@@ -101,6 +103,31 @@ func (m *Member) Problem() string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.problem
+}
+
+// Agreed returns the plan that the fleet routed by at the last look, which is zero before the first.
+func (m *Member) Agreed() topology.Plan {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.agreed
+}
+
+// IsWanted reports whether another proxy was then ready for a plan.
+func (m *Member) IsWanted(plan topology.Plan) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Contains(m.wanting, plan)
+}
+
+func (m *Member) publish(s *snapshot) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.agreed, m.wanting = s.state.Plan, nil
+	for name, r := range s.proxies {
+		if r.Wants != nil && name != m.Permit.LinkName {
+			m.wanting = append(m.wanting, *r.Wants)
+		}
+	}
 }
 
 func (m *Member) tick() time.Duration { return min(m.lease/8, time.Second) }
@@ -166,6 +193,7 @@ func (m *Member) step(parent context.Context) error {
 	if settled, err := m.settleState(parent, ctx, s, record, isSure); !settled {
 		return err
 	}
+	m.publish(s)
 
 	own := proxyRecord{Name: m.name, Serving: m.host.Plan().Covers(s.state.Plan), KeepsRecord: true}
 	var obstacle error

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/alicebob/miniredis/v2"
+	miniserver "github.com/alicebob/miniredis/v2/server"
 )
 
 // Redis starts a redis-server that saves nothing. Extra arguments override that.
@@ -41,6 +42,14 @@ func Embedded() (addr string, stop func(), err error) {
 	if err := server.StartAddr("127.0.0.1:0"); err != nil {
 		return "", nil, err
 	}
+	// It answers every form of COMMAND with the same list, on which redis-cli aborts.
+	server.Server().SetPreHook(func(peer *miniserver.Peer, name string, args ...string) bool {
+		isDocs := strings.EqualFold(name, "command") && len(args) > 0 && strings.EqualFold(args[0], "docs")
+		if isDocs {
+			peer.WriteError("ERR unknown subcommand 'DOCS'")
+		}
+		return isDocs
+	})
 	// Its keys expire only when it is told that time has passed.
 	done := make(chan struct{})
 	go func() {

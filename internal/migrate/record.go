@@ -32,7 +32,7 @@ func (p Phase) Compare(other Phase) int {
 	return slices.Index(order, p) - slices.Index(order, other)
 }
 
-// A Record is what is known of a pool's last migration. Every shard has a copy, as JSON,
+// A Record is what is known of a pool's layout and its last migration. Every shard has a copy, as JSON,
 // which is a stored format. Any two copies merge into one that is behind neither, so a shard
 // that has lost its copy or has an old one sends nobody back. The zero Record stands for
 // none. A Record's maps are never changed in place.
@@ -50,12 +50,13 @@ type Record struct {
 	Complete bool `json:"complete,omitempty"`
 	// Bypassed is a placement that clients have used though its keys had not been fetched.
 	Bypassed string `json:"bypassed,omitempty"`
+	// Strayed is one that a proxy has served beside the record's, with no migration.
+	Strayed string `json:"strayed,omitempty"`
 	// Runs lists each shard's Server.Run values, sorted, up to maxRuns.
 	Runs map[string][]string `json:"runs,omitempty"`
 	// Emptied has the last pass over each source that found no key to move.
 	Emptied map[string]Pass `json:"emptied,omitempty"`
-	// Layout is for later versions, and is carried along unread.
-	Layout json.RawMessage `json:"layout,omitempty"`
+	Layouts Layouts         `json:"layout,omitzero"`
 }
 
 // A Pass is a whole scan of one run of a source. Serial counts that source's passes.
@@ -83,7 +84,7 @@ func (r Record) String() string {
 	if r.Generation == 0 {
 		return ""
 	}
-	text, _ := json.Marshal(r) // its Layout has been parsed
+	text, _ := json.Marshal(r) // its types always encode
 	return string(text)
 }
 
@@ -101,10 +102,9 @@ func (r Record) Merge(other Record) Record {
 	if other.Phase.Compare(r.Phase) > 0 {
 		r.Phase = other.Phase
 	}
-	if r.Layout == nil {
-		r.Layout = other.Layout
-	}
+	r.Layouts = r.Layouts.merge(other.Layouts)
 	r.From, r.Bypassed = cmp.Or(r.From, other.From), cmp.Or(r.Bypassed, other.Bypassed)
+	r.Strayed = cmp.Or(r.Strayed, other.Strayed)
 	r.Rollback, r.Complete = r.Rollback || other.Rollback, r.Complete || other.Complete
 	for shard, runs := range other.Runs {
 		r = r.withRuns(shard, runs...)
@@ -125,7 +125,7 @@ func (r Record) withRuns(shard string, runs ...string) Record {
 	return r
 }
 
-func with[V []string | Pass](old map[string]V, key string, value V) map[string]V {
+func with[V []string | Pass | Placement | int64](old map[string]V, key string, value V) map[string]V {
 	next := map[string]V{}
 	maps.Copy(next, old)
 	next[key] = value

@@ -23,6 +23,8 @@ type Keeper struct {
 
 	mu       sync.Mutex
 	record   Record
+	claim    Claim
+	isLoyal  bool              // see Trust
 	reported map[string]string // by shard, the last run that the log has been told of
 	replicas map[string]replicaCount
 	idle     map[*topology.Shard]Store
@@ -46,7 +48,7 @@ func (k *Keeper) Record() Record {
 func (k *Keeper) update(change func(Record) Record) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.record = change(k.record)
+	k.record = change(k.record).inherit(k.record, k.claim)
 }
 
 // Begin starts a generation, or adds to it if it has been started. Without the evidence of a
@@ -85,6 +87,12 @@ func (k *Keeper) Bypass(fingerprint string) {
 		}
 		return r
 	})
+}
+
+// Stray notes that clients use a placement that is not the record's. Unlike Bypass it leaves the
+// pool where it is, since the proxy that says so may have no part in that pool.
+func (k *Keeper) Stray(fingerprint string) {
+	k.update(func(r Record) Record { r.Strayed = fingerprint; return r })
 }
 
 // emptied notes a pass over a source that has found nothing to move under a plan.

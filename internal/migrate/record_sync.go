@@ -38,14 +38,18 @@ func (k *Keeper) Look(ctx context.Context, shards []*topology.Shard, patience ti
 		}
 		servers[i], _ = store.Inspect(ctx, shards[i]) // a pool that never migrates may be denied it
 		seen[i].Mark, seen[i].Run, isCache[i] = topology.ParseMark(notes[MarkNote]), servers[i].Run, store.IsCache()
-		if seen[i].Record, err = ParseRecord(notes[RecordNote]); k.fleet != "" && seen[i].Record.Fleet != k.fleet {
-			seen[i].Record = Record{}
-		}
+		seen[i].Record, err = ParseRecord(notes[RecordNote])
 		return err
 	})
-	for _, s := range seen {
-		k.update(func(r Record) Record { return r.Merge(s.Record) })
-	}
+	k.update(func(r Record) Record {
+		for i := range seen {
+			if k.isForeign(seen[i].Record) {
+				seen[i].Record = Record{}
+			}
+			r = r.Merge(seen[i].Record)
+		}
+		return r
+	})
 	for i, s := range seen {
 		if s.Run != "" {
 			k.observe(s.Shard, servers[i], isCache[i])
@@ -120,3 +124,6 @@ func Traces(plan topology.Plan, record Record, seen []Sighting) (begun, undoes b
 	}
 	return begun, undoes
 }
+
+// IsRefused reports whether the shard has answered with an error.
+func (s Sighting) IsRefused() bool { return errors.Is(s.Err, ErrRefused) }

@@ -1,7 +1,6 @@
 package migrate
 
 import (
-	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"reflect"
@@ -13,13 +12,23 @@ import (
 )
 
 const storedRecord = `{"format":1,"fleet":"aada1c23","generation":4,"from":"01","to":"02","phase":"moving","rollback":true,"complete":true,` +
-	`"bypassed":"01","runs":{"a":["x","y"]},"emptied":{"a":{"serial":2,"run":"y"}},"layout":{"later":[1]}}`
+	`"bypassed":"01","strayed":"03","runs":{"a":["x","y"]},"emptied":{"a":{"serial":2,"run":"y"}},"layout":{"id":"P","placements":{` +
+	`"01":{"pool":"p","at":7,"cluster":"c"},"02":{"pool":"p","at":8,"shards":[{"name":"a","weight":2,"addr":"h:1","tls":true},{"name":"b","weight":1,"master":"m"}],` +
+	`"pins":[{"db":0,"prefix":"/w==","shard":"a"}],"distribution":"ketama","vnodes":9,"hash":"md5","unsigned_chars":true,"hash_tag":"e30="}},"used":{"01":3}}}`
 
 // Proxies of different versions share these, so a change here needs a migration.
 func TestTheStoredFormatsStayAsTheyAre(t *testing.T) {
 	want := Record{
 		Format: 1, Fleet: "aada1c23", Generation: 4, Plan: topology.Plan{From: "01", To: "02"}, Phase: Moving, Rollback: true, Complete: true,
-		Bypassed: "01", Runs: map[string][]string{"a": {"x", "y"}}, Emptied: map[string]Pass{"a": {2, "y"}}, Layout: json.RawMessage(`{"later":[1]}`),
+		Bypassed: "01", Runs: map[string][]string{"a": {"x", "y"}}, Emptied: map[string]Pass{"a": {2, "y"}}, Strayed: "03",
+		Layouts: Layouts{ID: "P", Used: map[string]int64{"01": 3}, Placements: map[string]Placement{
+			"01": {"p", 7, topology.Description{Cluster: "c"}},
+			"02": {"p", 8, topology.Description{
+				Shards:       []topology.DescribedShard{{Name: "a", Weight: 2, Addr: "h:1", TLS: true}, {Name: "b", Weight: 1, Master: "m"}},
+				Pins:         []topology.DescribedPin{{DB: new(0), Prefix: []byte{255}, Shard: "a"}},
+				Distribution: "ketama", VNodes: 9, Hash: "md5", UnsignedChars: true, HashTag: []byte("{}"),
+			}},
+		}},
 	}
 	if got, err := ParseRecord(storedRecord); err != nil || !reflect.DeepEqual(got, want) || want.String() != storedRecord {
 		t.Errorf("it is read as %+v, %v, and written as %s", got, err, want)
@@ -56,6 +65,10 @@ func randomRecord(random *rand.Rand) Record {
 	}
 	for range random.IntN(5) {
 		shard, run := string(rune('a'+random.IntN(2))), fmt.Sprint(random.IntN(5))
+		r.Layouts = r.Layouts.merge(Layouts{
+			ID: run, Used: map[string]int64{shard: random.Int64N(3)},
+			Placements: map[string]Placement{shard: {Pool: run, At: random.Int64N(2)}},
+		})
 		if r = r.withRuns(shard, run); random.IntN(2) == 0 {
 			r.Emptied = with(r.Emptied, shard, Pass{1 + random.IntN(2), run})
 		}

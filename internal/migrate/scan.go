@@ -53,6 +53,35 @@ func ScanUsersKeys(ctx context.Context, store Keys, shard *topology.Shard, visit
 	return err
 }
 
+// Sample returns about as many of a database's keys as are wanted, if it has so many. None is the proxy's own.
+func Sample(ctx context.Context, store Keys, shard *topology.Shard, db, want int) (keys []topology.Key, err error) {
+	err = store.Scan(ctx, shard, db, "", func(names []string) error {
+		for _, name := range names {
+			if !topology.IsOwnKey([]byte(name)) {
+				keys = append(keys, topology.Key{DB: db, Name: name})
+			}
+		}
+		if len(keys) >= want {
+			return errEnough
+		}
+		return nil
+	})
+	if errors.Is(err, errEnough) {
+		err = nil
+	}
+	return keys, err
+}
+
+// SampleAll is Sample of each database.
+func SampleAll(ctx context.Context, store Keys, shard *topology.Shard, want int) (keys []topology.Key, err error) {
+	databases, err := store.Databases(ctx, shard)
+	for _, db := range slices.Sorted(maps.Keys(databases)) {
+		some, failure := Sample(ctx, store, shard, db, want)
+		keys, err = append(keys, some...), errors.Join(err, failure)
+	}
+	return keys, err
+}
+
 // destination returns a key's new owner. A conflict goes with the key that it is a copy of.
 func destination(layout *topology.Layout, key topology.Key) *topology.Shard {
 	if key.DB == LastDB {

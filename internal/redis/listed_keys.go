@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
@@ -20,9 +21,10 @@ func (r *request) keys() {
 }
 
 // visibleKeys leaves out those that the user may not see. It leaves out the proxy's own where they are
-// among the clients': in a Cluster, and as the locks of emulated moves.
+// among the clients': in a Cluster, as the locks of emulated moves, and as the record that reshard: auto keeps.
 func (s *session) visibleKeys(list resp.Value) resp.Value {
-	hidesOwn := (s.client.Layout.SlotMaps() != nil || s.sender.Emulates()) && bytes.Contains(list, []byte(topology.OwnPrefix))
+	layout := s.client.Layout
+	hidesOwn := (layout.SlotMaps() != nil || s.sender.Emulates() || layout.Config.Reshard == config.Auto) && bytes.Contains(list, []byte(topology.OwnPrefix))
 	if list.Kind() != '*' || !hidesOwn && !s.sender.Rights.HidesKeys() {
 		return list
 	}

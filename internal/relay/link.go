@@ -94,7 +94,7 @@ func (l *Link) dialed(raw loop.RawConn, err error) {
 // link is closed. A request with no call is the proxy's own, and is not counted.
 func (l *Link) Send(request []byte, to Receiver, call *Call, part int) {
 	if l.worker.IsUnsure() {
-		l.Close(topology.ErrUnsure)
+		l.Close(l.worker.Permit.Lack())
 	}
 	if l.failure != nil {
 		to.Receive(call, part, l.failure.Reply, l.failure)
@@ -148,7 +148,7 @@ func (l *Link) expect(size int, to Receiver, call *Call, part int) {
 // Received implements loop.Handler.
 func (l *Link) Received(in []byte) (used int) {
 	if l.worker.IsUnsure() { // the reply may come from a shard that no longer owned the key
-		l.Close(topology.ErrUnsure)
+		l.Close(l.worker.Permit.Lack())
 		return 0
 	}
 	l.noteProgress()

@@ -60,7 +60,7 @@ func (g *shardLinks) obstacle() *Failure {
 	if g.worker.closed {
 		down = errDone
 	} else if g.worker.IsUnsure() {
-		down = topology.ErrUnsure
+		down = g.worker.Permit.Lack()
 	}
 	if down != nil {
 		failure = g.worker.newFailure(metrics.ShardDown, g.shard, topology.Cause(down))

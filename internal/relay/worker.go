@@ -19,7 +19,7 @@ type Worker struct {
 	Layout   *topology.Layout
 	Counters *metrics.Pool
 	Log      *slog.Logger
-	Permit   *topology.Permit // nil outside a fleet
+	Permit   *topology.Permit // nil if the file alone gives the layout
 	Hot      *hotkeys.Sketch  // nil if it is off
 	Slow     SlowLog
 
@@ -58,7 +58,7 @@ func (w *Worker) configure(cfg *config.Pool) {
 	w.coalesces = *cfg.CoalesceReads
 }
 
-// IsUnsure reports whether the proxy may use no shard, since it cannot confirm its fleet's layout.
+// IsUnsure reports whether the proxy may use no shard, since it cannot confirm its layout.
 func (w *Worker) IsUnsure() bool { return w.Permit != nil && !w.Permit.ValidAt(w.Loop.Time()) }
 
 // Clients yields this worker's clients.

@@ -3,7 +3,6 @@ package reshard
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -12,35 +11,52 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-// Change moves the pool to a reload's layout, given what Check has returned for it. It calls
-// prepare once the layout is the base, and before any client has it.
-func (p *Pool) Change(next *topology.Layout, checked *Checked, prepare func()) {
-	old, now := p.base.Swap(next), p.stage.Load()
-	if prepare(); now.base == nil {
+// Change moves the pool to an edit that has passed Check.
+func (p *Pool) Change(edit *Edit) {
+	next, checked, now := edit.Layout, edit.checked, p.stage.Load()
+	last := p.file.Swap(edit.file)
+	p.memory.Store(p.memory.Load().with(next))
+	p.obstacle.Store(nil)
+	old := p.base.Swap(next)
+	if p.Prepare(next); p.isStarted && p.steering == nil && edit.file.isAuto() {
+		p.steering = p.Tasks.Go(p.steer)
+	}
+	if now.base == nil {
 		p.stage.Store(&stage{State: fleet.State{Plan: next.Plan()}})
 		return
 	}
 	if checked != nil || old.Plan() != next.Plan() {
-		p.checked.Swap(checked).Discard()
+		p.checked.Swap(checked).discard()
 	}
-	if now.From == "" && !next.Plan().Covers(now.Plan) && p.member == nil {
-		// After a second such change, a key's new owner may have an older copy than its last.
-		advice := ""
-		if p.stranded = append(p.stranded, topology.Plan{From: now.To, To: next.Fingerprint}); len(p.stranded) == 1 {
-			advice = "; to move them, add migrate_from and reload"
-		}
-		p.Log.Warn("placement has changed, and remapped keys are not moved"+advice, "fingerprint", next.Fingerprint,
-			"remapped", fmt.Sprintf("%.1f%%", 100*topology.Remapped(topology.Flows(now.base.For(now.Plan), next))))
-	} else if checked != nil {
+	switch {
+	case now.From == "" && !next.Plan().Covers(now.Plan) && p.member == nil:
+		p.strand(now, next)
+	case checked != nil:
 		p.stranded = nil
+	case edit.file.isAuto() && p.stranded != nil: // more than once, so nothing can be fetched
+		p.stranded = nil
+		p.adopt(next.Plan())
+	}
+	if edit.file.isAuto() && next.Plan().From != "" && next.Fingerprint != edit.file.fingerprint && edit.file != last {
+		p.Log.Info("the edit waits its turn, since keys are still moving")
 	}
 	if p.resume(checked); old.Plan().From != "" && old.Plan() != next.Plan() {
 		p.unmark(old, next)
 	}
 }
 
+// strand notes a change of placement that moves no key. After a second, a key's new owner may have
+// an older copy than its last.
+func (p *Pool) strand(now *stage, next *topology.Layout) {
+	advice := "; see Mistakes in docs/resharding.md"
+	if p.stranded = append(p.stranded, topology.Plan{From: now.To, To: next.Fingerprint}); len(p.stranded) == 1 {
+		advice = "; to move them, add migrate_from and reload, or add reshard: auto and reload"
+	}
+	p.Log.Warn(strandedWarning+advice, "fingerprint", next.Fingerprint, "remapped", percent(topology.Remapped(topology.Flows(now.base.For(now.Plan), next))))
+}
+
 // resume takes up the base after a start or a reload.
-func (p *Pool) resume(checked *Checked) {
+func (p *Pool) resume(checked *checkedPlan) {
 	base, now := p.Base(), p.stage.Load()
 	state := fleet.State{Plan: base.Plan(), Phase: migrate.Preparing}
 	p.driver.Stop()
@@ -48,7 +64,8 @@ func (p *Pool) resume(checked *Checked) {
 	p.counting.Stop()
 	p.driver = nil
 	p.keeper.Close() // its shards may have gone
-	if checked != nil {
+	p.claim(base)
+	if p.unkept.Store(nil); checked != nil || p.file.Load().isAuto() {
 		p.unfinished.Store(false)
 	}
 	if p.member != nil && !base.Plan().Covers(now.Plan) {
@@ -75,7 +92,8 @@ func (p *Pool) resume(checked *Checked) {
 	if migrates {
 		p.driver = p.Tasks.Go(func(ctx context.Context) { p.migrateAlone(ctx, state, checked != nil) })
 	}
-	p.tending, p.counting = p.Tasks.Go(p.tend), p.Tasks.Go(p.countConflicts)
+	p.tending = p.Tasks.Go(func(ctx context.Context) { p.tend(ctx, now.base == nil) })
+	p.counting = p.Tasks.Go(p.countConflicts)
 	if p.member != nil {
 		p.member.Wake()
 	}

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
@@ -16,23 +17,23 @@ import (
 // clearTime bounds the work on a restarted shard's old copies that a reload waits for.
 const clearTime = time.Minute
 
-// Checked is a plan that has passed the checks.
-type Checked struct {
+// A checkedPlan has passed the checks.
+type checkedPlan struct {
 	plan       topology.Plan
 	generation int64
 	survey     *migrate.Survey
 	history    atomic.Pointer[migrate.History] // until a stage takes it
 }
 
-// Discard is for one that will not be used. It may be nil.
-func (c *Checked) Discard() {
+// discard is for one that will not be used. It may be nil.
+func (c *checkedPlan) discard() {
 	if c != nil {
 		c.history.Swap(nil).Close()
 	}
 }
 
 // takeHistory returns an empty one unless the checks have left one for the plan.
-func (c *Checked) takeHistory(plan topology.Plan) *migrate.History {
+func (c *checkedPlan) takeHistory(plan topology.Plan) *migrate.History {
 	if c != nil && c.plan == plan {
 		if history := c.history.Swap(nil); history != nil {
 			return history
@@ -41,9 +42,14 @@ func (c *Checked) takeHistory(plan topology.Plan) *migrate.History {
 	return new(migrate.History)
 }
 
-// Check refuses a file that would lose track of keys, given the file's other pools. It returns
-// nil unless the file starts a migration.
-func (p *Pool) Check(next *topology.Layout, others map[string]*topology.Layout) (*Checked, error) {
+// Check refuses an edit that would lose track of keys, given the file's other pools.
+func (p *Pool) Check(edit *Edit, others map[string]*topology.Layout) (err error) {
+	edit.checked, err = p.check(edit.Layout, others)
+	return err
+}
+
+// check returns nil unless the layout starts a migration.
+func (p *Pool) check(next *topology.Layout, others map[string]*topology.Layout) (*checkedPlan, error) {
 	if !p.permit.ValidAt(time.Now()) || p.stage.Load().base == nil {
 		return nil, nil // it serves nothing, and the new file may be the cure
 	}
@@ -53,9 +59,11 @@ func (p *Pool) Check(next *topology.Layout, others map[string]*topology.Layout) 
 	switch {
 	case now.From != "" && plan != now && plan != now.Reversed():
 		return nil, errors.New("keys are still moving and this would abandon some; " +
-			"wait for ringproxy status to say that migrate_from can go, or swap the two layouts")
+			"wait for ringproxy status to say that every key has moved, or swap the two layouts")
 	case plan.From == "" && plan.To != now.To && p.member != nil:
-		return nil, errors.New("in a fleet the placement can change only with migrate_from")
+		return nil, errors.New("in a fleet the placement can change only with migrate_from or reshard: auto")
+	case plan.From == "" && p.drainsInUse(next.Config, now) != "":
+		return nil, fmt.Errorf("shard %s has drain: true, and its keys would be left behind; add reshard: auto", p.drainsInUse(next.Config, now))
 	case plan.From == "":
 		return nil, p.clearOldCopies(ctx, plan)
 	case plan == now || plan.To == now.To && p.hasEnded(plan):
@@ -75,6 +83,16 @@ func (p *Pool) Check(next *topology.Layout, others map[string]*topology.Layout) 
 		return nil, fmt.Errorf("keys cannot be moved: %w", err)
 	}
 	return checked, nil
+}
+
+// drainsInUse returns the name of a drained shard that has keys by a plan, or "".
+func (p *Pool) drainsInUse(next config.Pool, now topology.Plan) string {
+	for _, line := range next.Shards {
+		if line.Drain && !line.Abandon && p.isInUse(line.Name, now) {
+			return line.Name
+		}
+	}
+	return ""
 }
 
 // hasEnded is for a plan whose new placement is the one in use.
@@ -113,7 +131,9 @@ func (p *Pool) isLate(ctx context.Context, next *topology.Layout) bool {
 		return false
 	}
 	begun, _ := p.hasBegun(ctx, next)
-	return begun && len(p.stranded) == 0 || slices.Equal(p.stranded, []topology.Plan{next.Plan()})
+	record := p.keeper.Record()
+	isLeft := record.To == next.Plan().From && !record.IsUnfinished()
+	return (begun || isLeft) && len(p.stranded) == 0 || slices.Equal(p.stranded, []topology.Plan{next.Plan()})
 }
 
 // planInEffect leaves out a plan that the proxy was started with and has not been able to begin.
@@ -136,7 +156,7 @@ func (p *Pool) checkPools(ctx context.Context, layout *topology.Layout, others m
 	return p.keeper.CheckPools(ctx, layout, others)
 }
 
-func (p *Pool) checkPlan(ctx context.Context, layout *topology.Layout, setting migrate.Setting) (*Checked, error) {
+func (p *Pool) checkPlan(ctx context.Context, layout *topology.Layout, setting migrate.Setting) (*checkedPlan, error) {
 	p.FindShards(ctx, layout) // a new shard may have no address yet
 	for _, other := range setting.Others {
 		p.FindShards(ctx, other)
@@ -152,7 +172,7 @@ func (p *Pool) checkPlan(ctx context.Context, layout *topology.Layout, setting m
 	for _, warning := range survey.Warnings {
 		p.Log.Warn(warning)
 	}
-	checked := &Checked{plan: layout.Plan(), generation: survey.Generation, survey: survey}
+	checked := &checkedPlan{plan: layout.Plan(), generation: survey.Generation, survey: survey}
 	checked.history.Store(survey.History)
 	return checked, nil
 }

@@ -47,14 +47,14 @@ func (h host) HasBegun(ctx context.Context) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	defer checked.Discard()
+	defer checked.discard()
 	return checked.survey.HasBegun, nil
 }
 
 func (h host) Propose(ctx context.Context, generation int64) (wasMarked bool, err error) {
 	base, last := h.Base(), h.checked.Load()
 	plan := base.Plan()
-	if plan.From == "" {
+	if plan.From == "" || plan.To != h.file.Load().fingerprint { // it has the plan only to follow it
 		return false, topology.ErrRetired
 	}
 	if last == nil || last.plan != plan || last.generation != generation {
@@ -69,7 +69,7 @@ func (h host) Propose(ctx context.Context, generation int64) (wasMarked bool, er
 		if !h.checked.CompareAndSwap(last, checked) { // a reload has come between
 			last = checked
 		}
-		last.Discard()
+		last.discard()
 	}
 	mark := topology.Mark{Plan: plan}
 	if h.Plan() != plan {
@@ -104,7 +104,8 @@ func (h host) Confirm(ctx context.Context, state fleet.State, every bool) bool {
 func (h host) ShutOut(ctx context.Context, pick func(string) bool) error {
 	store := h.newStore()
 	defer store.Close()
-	for _, shard := range h.Base().Shards {
+	base := h.Base()
+	for _, shard := range slices.DeleteFunc(slices.Clone(base.Shards), base.IsAbandoned) {
 		if err := store.Disconnect(ctx, shard, pick); err != nil && !errors.Is(err, migrate.ErrLacking) { // of which the checks have warned
 			return fmt.Errorf("shard %s: %s", shard.Name, topology.Cause(err))
 		}
@@ -115,14 +116,3 @@ func (h host) ShutOut(ctx context.Context, pick func(string) bool) error {
 func (h host) Sweep(ctx context.Context) error { return h.sweep(ctx) }
 
 func (h host) Disconnect() { h.Clients.Disconnect() }
-
-// markInFleet leaves alone what may be the mark of another proxy's next plan.
-func markInFleet(r migrate.Record, s migrate.Sighting) topology.Mark {
-	switch {
-	case s.Record.Generation == r.Generation && s.Mark != topology.Mark{}:
-		return s.Mark
-	case r.IsUnfinished():
-		return topology.Mark{Plan: r.Plan}
-	}
-	return topology.Mark{}
-}

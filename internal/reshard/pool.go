@@ -1,7 +1,11 @@
-// Package reshard takes one pool of one proxy through its file's plan, alone or in a fleet. It
+// Package reshard takes one pool of one proxy through its plans, alone or in a fleet. It
 // decides what the pool routes by, and knows neither protocols nor clients.
 //
-// Whoever changes a pool's stage holds Options.Changing, as the callers of Start, Check and
+// A plan comes from the base, a layout that has both its placements. With migrate_from that is the
+// file's. Under reshard: auto the files named auto_*.go make it from the file and the shards' record,
+// and put it through the same checks and steps.
+//
+// Whoever changes a pool's stage holds Options.Changing, as the callers of Start, Read, Check and
 // Change do. The other methods are for any goroutine.
 package reshard
 
@@ -10,6 +14,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync/atomic"
+	"time"
 
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/fleet"
@@ -38,6 +43,10 @@ type Options struct {
 	Log      *slog.Logger
 	Clients  Clients
 	NewStore func(linkName string) migrate.Store
+	// NewLayout makes one that is to follow the base.
+	NewLayout func(config.Pool) (*topology.Layout, error)
+	// Prepare is given each new base before any client is.
+	Prepare func(*topology.Layout)
 	// FindShards asks the Sentinels for a layout's addresses.
 	FindShards func(context.Context, *topology.Layout)
 	// OtherPools returns the layouts of the proxy's other pools, by name.
@@ -59,24 +68,31 @@ type Pool struct {
 	keeper  *migrate.Keeper
 	member  *fleet.Member    // nil outside a fleet
 	permit  *topology.Permit // likewise
+	gate    *topology.Permit // see Permit
 
-	base       atomic.Pointer[topology.Layout] // as the file has it
-	stage      atomic.Pointer[stage]
-	checked    atomic.Pointer[Checked] // the last plan to pass the checks
-	meter      migrate.Meter
-	conflicts  atomic.Int64
-	unfinished atomic.Bool // see noticeUnfinished
+	file             atomic.Pointer[file]
+	base             atomic.Pointer[topology.Layout]
+	stage            atomic.Pointer[stage]
+	checked          atomic.Pointer[checkedPlan] // the last plan to pass the checks
+	meter            migrate.Meter
+	conflicts        atomic.Int64
+	unfinished       atomic.Bool               // see noticeUnfinished
+	ended            atomic.Pointer[time.Time] // when it last saw a migration end
+	obstacle, unkept atomic.Pointer[string]    // why steer cannot go on, and why the record is on no shard
+	memory           atomic.Pointer[memory]
+	settled          chan struct{} // see Settled
 
-	driver, tending, counting *pause.Task
-	stranded                  []topology.Plan // the changes of placement since the last that moved keys
+	driver, tending, counting, steering *pause.Task
+	isStarted                           bool
+	stranded                            []topology.Plan // the changes of placement since the last that moved keys
 }
 
-// A stage is what a pool routes by now, which during a migration need not be its file's plan.
+// A stage is what a pool routes by now, which during a migration need not be its base's plan.
 type stage struct {
 	fleet.State
-	base    *topology.Layout // the file that it was made from; nil until the pool starts
+	base    *topology.Layout // which it was made from; nil until the pool routes
 	drained bool             // no request is routed by an earlier stage
-	// mover is nil if no key is to move. Once the file's plan has ended, it is for Mover.Tidy.
+	// mover is nil if no key is to move. Once the base's plan has ended, it is for Mover.Tidy.
 	mover   *migrate.Mover
 	moving  *pause.Task
 	history *migrate.History
@@ -84,12 +100,17 @@ type stage struct {
 
 // New returns a pool that contacts nothing until it is started.
 func New(layout *topology.Layout, o Options) *Pool {
-	p := &Pool{Options: o}
+	p := &Pool{Options: o, settled: make(chan struct{})}
+	p.file.Store(newFile(layout))
+	p.memory.Store(new(memory).with(layout))
 	p.base.Store(layout)
 	p.stage.Store(&stage{State: fleet.State{Plan: layout.Plan()}})
 	if o.Registry != nil {
 		p.member = fleet.NewMember(o.Registry, o.Etcd, o.Name, host{p}, &p.meter, o.Log)
 		p.fleetID, p.permit = fleet.ID(o.Etcd, o.Name), p.member.Permit
+	}
+	if p.gate = p.permit; p.gate == nil && p.file.Load().isAuto() {
+		p.gate = new(topology.Permit)
 	}
 	p.keeper = migrate.NewKeeper(p.fleetID, p.newStore, o.Log)
 	return p
@@ -102,10 +123,13 @@ func (p *Pool) newStore() migrate.Store {
 	return p.NewStore(p.permit.LinkName)
 }
 
-// Permit is nil outside a fleet.
-func (p *Pool) Permit() *topology.Permit { return p.permit }
+// Permit is nil if the pool has started with a file that alone says where its keys are.
+func (p *Pool) Permit() *topology.Permit { return p.gate }
 
-// Base returns the layout as the file has it.
+// Settled closes once a pool that has started routes, or has tried once to find its layout.
+func (p *Pool) Settled() <-chan struct{} { return p.settled }
+
+// Base returns the layout that has every placement that the pool may route by.
 func (p *Pool) Base() *topology.Layout { return p.base.Load() }
 
 // Eject notes which shards are ejected. None is while keys move.
@@ -114,17 +138,30 @@ func (p *Pool) Eject(shards []*topology.Shard) { p.base.Store(p.Base().WithEject
 // IsMoving reports whether the pool routes by a plan.
 func (p *Pool) IsMoving() bool { return p.stage.Load().From != "" }
 
-// Start takes up the file's layout.
+// Start takes up the file's layout, or under reshard: auto sets about finding the one in use.
 func (p *Pool) Start() {
+	if p.isStarted = true; p.file.Load().isAuto() {
+		p.steering = p.Tasks.Go(p.steer)
+		return
+	}
+	p.begin()
+	close(p.settled)
+}
+
+// begin routes by the base for the first time.
+func (p *Pool) begin() {
+	p.obstacle.Store(nil)
 	if p.resume(nil); p.member != nil {
 		p.Tasks.Go(p.member.Run)
+	} else if p.gate != nil {
+		p.gate.Extend(time.Now().AddDate(100, 0, 0))
 	}
 }
 
 // Close is for when its tasks have ended.
 func (p *Pool) Close() {
 	p.stage.Load().history.Close()
-	p.checked.Swap(nil).Discard()
+	p.checked.Swap(nil).discard()
 	p.keeper.Close()
 }
 
@@ -180,7 +217,16 @@ func (p *Pool) enter(state fleet.State) error {
 	if state.Phase == migrate.Moving && (old.Phase != migrate.Moving || !old.drained || old.Plan != state.Plan) {
 		p.Log.Info("keys are moving", "from", state.From, "to", state.To)
 	} else if old.From != "" && state.Plan == (topology.Plan{To: old.To}) && base.Plan() == old.Plan {
-		p.Log.Info("every key has moved; migrate_from can go")
+		if p.ended.Store(new(time.Now())); p.file.Load().isAuto() {
+			p.Log.Info("every key has moved")
+		} else {
+			p.Log.Info("every key has moved; migrate_from can go")
+		}
+		for _, shard := range p.leaving() {
+			if shard.Empty {
+				p.Log.Info("shard is empty, and can be taken away", "shard", shard.Name)
+			}
+		}
 	}
 	return nil
 }

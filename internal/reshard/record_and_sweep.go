@@ -2,6 +2,7 @@ package reshard
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/fleet"
@@ -16,11 +17,23 @@ const renewInterval = time.Second
 // patience is how long a shard has to answer for the record. The others can do without it.
 func patience(layout *topology.Layout) time.Duration { return min(layout.Config.Timeout, time.Second) }
 
+// restingInterval is renewInterval for when no key moves. The record grows with the pool, and every
+// shard has a copy.
+func restingInterval(layout *topology.Layout) time.Duration {
+	n := len(layout.Shards)
+	return renewInterval * time.Duration(1+min(n*n/1024, 60))
+}
+
+// heeded leaves out the shards that have been given up.
+func heeded(layout *topology.Layout, seen []migrate.Sighting) []migrate.Sighting {
+	return slices.DeleteFunc(slices.Clone(seen), func(s migrate.Sighting) bool { return layout.IsAbandoned(s.Shard) })
+}
+
 // record puts a state in the record. A shard must have it before any key moves.
 func (p *Pool) record(ctx context.Context, generation int64, state fleet.State) error {
 	before, base := p.keeper.Record(), p.Base()
-	if state.From == "" && before.Generation == 0 {
-		return nil // a pool that has never migrated leaves nothing on its shards
+	if state.From == "" && before.Generation == 0 && !p.file.Load().isAuto() {
+		return nil // a manual pool that has never migrated leaves nothing on its shards
 	}
 	if state.Phase == migrate.Moving && before.Phase == migrate.Preparing && !before.Rollback && base.Plan() == state.Plan {
 		// Clients may have loaded some since the checks.
@@ -37,28 +50,36 @@ func (p *Pool) record(ctx context.Context, generation int64, state fleet.State) 
 
 // renew brings the record up to date on the shards that it is about.
 func (p *Pool) renew(ctx context.Context, base *topology.Layout) []migrate.Sighting {
-	record, policy := p.keeper.Record(), markInFleet
-	if p.member == nil {
+	record, policy := p.keeper.Record(), keepMark
+	if p.member == nil && base.Plan().From != "" {
 		policy = p.markAlone
 	}
 	switch plan, current := base.Plan(), (topology.Plan{To: record.To}); {
 	case plan == record.Plan, p.member != nil && plan == record.Reversed():
 		return p.keeper.Sync(ctx, base.Shards, patience(base), policy)
-	case p.member != nil && plan.Covers(current):
+	case p.member != nil && plan.Covers(current), plan == current && !record.IsUnfinished():
 		return p.keeper.Sync(ctx, base.For(current).Shards, patience(base), policy)
 	}
 	return nil
 }
 
-// tend looks after the record until the next reload. With neither a plan nor a fleet it only
-// reads it once.
-func (p *Pool) tend(ctx context.Context) {
-	base := p.Base()
+// tend looks after the record until the next change of base. With no plan, no fleet and no
+// reshard: auto it only reads it once.
+func (p *Pool) tend(ctx context.Context, isFirst bool) {
+	base, interval := p.Base(), renewInterval
+	if base.Plan().From == "" {
+		interval = restingInterval(base)
+	}
 	if p.member == nil && base.Plan().From == "" {
 		defer p.keeper.Close()
+		if p.file.Load().isAuto() {
+			p.keepLayout(ctx, base)
+		}
 		for wait := 10 * time.Millisecond; ctx.Err() == nil; wait = min(2*wait, renewInterval) {
 			if seen := p.keeper.Look(ctx, base.Shards, patience(base)); migrate.AnyAnswered(seen) == nil {
-				p.noticeUnfinished(ctx, base, seen)
+				if p.noticeUnfinished(ctx, base, seen); !p.unfinished.Load() {
+					p.noticeStrays(ctx, base, seen, isFirst)
+				}
 				return
 			}
 			pause.For(ctx, wait)
@@ -66,8 +87,11 @@ func (p *Pool) tend(ctx context.Context) {
 	}
 	var tidying *pause.Task
 	defer func() { tidying.Stop() }()
-	for pause.For(ctx, renewInterval) {
+	for pause.For(ctx, interval) {
 		now := p.stage.Load()
+		if p.member != nil && now.Phase == migrate.Stable && p.file.Load().isAuto() && p.permit.ValidAt(time.Now()) {
+			p.keeper.Advance(now.Generation, now.Plan, now.Phase) // which a reload to reshard: auto has yet to record
+		}
 		if p.member == nil && now.Phase == migrate.Moving {
 			p.keeper.Advance(p.generationAlone(now.Plan), now.Plan, now.Phase)
 		}
@@ -77,7 +101,7 @@ func (p *Pool) tend(ctx context.Context) {
 	}
 }
 
-// tidy clears a source that has come back with old copies after the end of the file's plan.
+// tidy clears a source that has come back with old copies after the end of the base's plan.
 func (p *Pool) tidy(ctx context.Context, now *stage, seen []migrate.Sighting) error {
 	sources := now.mover.Relapsed(seen)
 	if record := p.keeper.Record(); sources == nil || record.Plan != now.base.Plan() || record.IsUnfinished() {
@@ -139,4 +163,15 @@ func (p *Pool) countConflicts(ctx context.Context) {
 			wait = max(wait, 50*time.Since(began))
 		}
 	}
+}
+
+// keepMark leaves alone what may be the mark of another proxy's next plan.
+func keepMark(r migrate.Record, s migrate.Sighting) topology.Mark {
+	switch {
+	case s.Record.Generation == r.Generation && s.Mark != topology.Mark{}:
+		return s.Mark
+	case r.IsUnfinished():
+		return topology.Mark{Plan: r.Plan}
+	}
+	return topology.Mark{}
 }

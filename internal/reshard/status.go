@@ -1,6 +1,7 @@
 package reshard
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -11,7 +12,7 @@ import (
 
 // Report fills in what the pool knows of its migration and its fleet.
 func (p *Pool) Report(r *export.Report) {
-	r.Unsure = !p.permit.ValidAt(time.Now())
+	r.Unsure = !p.gate.ValidAt(time.Now())
 	r.Migration, r.KeysMoved = p.migration(r.Unsure), p.keeper.Moved.Load()
 	r.Conflicts, r.ConflictsFound = p.conflicts.Load(), p.keeper.SetAside.Load()
 	if p.member != nil {
@@ -19,9 +20,63 @@ func (p *Pool) Report(r *export.Report) {
 	} else if p.unfinished.Load() {
 		r.Problem = unfinishedProblem
 	}
+	if f := p.file.Load(); f.isAuto() {
+		p.reportAuto(f, r)
+	}
+	if !r.Unsure {
+		r.Leaving = p.leaving()
+	}
 }
 
-// migration says how far the file's migrate_from has come.
+// reportAuto says that a migration is done only once the keys are where the file places them.
+func (p *Pool) reportAuto(f *file, r *export.Report) {
+	obstacle := *cmp.Or(p.obstacle.Load(), new(""))
+	if r.Problem = cmp.Or(r.Problem, *cmp.Or(p.unkept.Load(), new(""))); p.stage.Load().base == nil {
+		r.Problem = "no key is served until the layout in use is known: " + cmp.Or(obstacle, "the shards are being asked")
+		return
+	}
+	at := p.position()
+	plan, held := p.course(f, f, at)
+	isThere, isOver := at.Plan == topology.Plan{To: f.fingerprint} && at.behind == "", r.Migration == nil || r.Migration.Phase == export.Done
+	switch {
+	case held != nil:
+		if r.Problem = held.Error(); isOver {
+			r.Migration = nil
+		}
+	case !isThere && isOver:
+		r.Migration = &export.Migration{Phase: export.Waiting, Progress: migrate.Progress{Problem: obstacle}}
+	case isThere && r.Migration == nil && p.ended.Load() != nil && !r.Unsure:
+		r.Migration = &export.Migration{Progress: p.meter.Read()}
+		r.Migration.Finish()
+	case obstacle != "":
+		r.Problem = obstacle
+	}
+	if m := r.Migration; m != nil {
+		m.Auto, m.Queued = true, held == nil && (plan.To != f.fingerprint || m.Phase == export.Moving && plan != p.Base().Plan())
+	}
+}
+
+// leaving lists the shards that the file drains, and those that keys are leaving though it lacks them.
+func (p *Pool) leaving() (shards []export.Leaving) {
+	f, base, at := p.file.Load(), p.Base(), p.position()
+	if !f.isAuto() && f.MigrateFrom == nil {
+		return nil // nothing has moved their keys
+	}
+	names := f.drained()
+	if sources, _ := p.describe(base.Plan().From); base.Fingerprint == f.fingerprint {
+		for _, s := range sources.Shards {
+			if !f.hasLine(s.Name) {
+				names = append(names, s.Name)
+			}
+		}
+	}
+	for _, name := range names {
+		shards = append(shards, export.Leaving{Name: name, Empty: !p.isInUse(name, at.Plan) && !p.isInUse(name, topology.Plan{To: at.behind})})
+	}
+	return shards
+}
+
+// migration says how far the base's plan has come.
 func (p *Pool) migration(isUnsure bool) *export.Migration {
 	plan, now := p.Base().Plan(), p.stage.Load()
 	m := &export.Migration{Phase: export.Waiting, Progress: p.meter.Read()}
@@ -31,7 +86,7 @@ func (p *Pool) migration(isUnsure bool) *export.Migration {
 	case now.Plan == plan && now.Phase == migrate.Moving:
 		m.Phase = export.Moving
 	case now.Plan == topology.Plan{To: plan.To} && !isUnsure:
-		m.Phase, m.Problem, m.SecondsLeft, m.Stuck, m.StuckKeys = export.Done, "", 0, 0, nil
+		m.Finish()
 	default:
 		m.Progress = migrate.Progress{Problem: m.Problem}
 	}

@@ -47,12 +47,12 @@ func (p *Pool) takeUp(ctx context.Context, plan topology.Plan) (hasEnded bool, e
 	checked, err := p.checkPlan(ctx, base, migrate.Setting{Others: p.OtherPools(), Hurried: true})
 	if p.keeper.Record().Generation > record.Generation {
 		// A shard that was silent has shown a record, whose history a new generation would lose.
-		checked.Discard()
+		checked.discard()
 		return p.takeUp(ctx, plan)
 	}
 	if err == nil {
-		checked.Discard() // the stage has its history
-		p.checked.Swap(checked).Discard()
+		checked.discard() // the stage has its history
+		p.checked.Swap(checked).discard()
 		p.keeper.Begin(checked.generation, plan, checked.survey)
 	}
 	return false, err
@@ -93,7 +93,7 @@ func (p *Pool) persist(ctx context.Context, step func() error) bool {
 }
 
 const unfinishedProblem = "the shards bear the record of a migration that had not ended, or that this file undoes, so keys are missing; " +
-	"keep this file's shards, add the other layout as migrate_from, and reload"
+	"keep this file's shards, add the other layout as migrate_from, and reload, or add reshard: auto"
 
 // noticeUnfinished is for a proxy that has no fleet and no migrate_from. It tells the record
 // which side clients are now using, since that side's copies are the newer.

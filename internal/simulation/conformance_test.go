@@ -42,7 +42,7 @@ func modelSubject(s *subject, isCache bool) {
 	w := newWorld(1, isCache, 20*time.Microsecond, "a")
 	a, p := w.shards["a"], &process{sawReplica: map[*server]bool{}}
 	r := &run{world: w}
-	s.shard = w.newLayout(file{to: "a"}, nil).Shards[0]
+	s.shard = w.newLayout(file{to: "a"}).Shards[0]
 	s.newStore = func(linkName string) migrate.Store { return w.newStore(p, testenv.Patience, linkName) }
 	s.set = func(k key, value string) { r.locked(func() { a.put(k, item{value: value}) }) }
 	s.get = func(k key) (value string) {

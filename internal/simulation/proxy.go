@@ -25,9 +25,11 @@ const (
 type file struct {
 	from, to string
 	rate     int
+	auto     bool
+	drained  string
 }
 
-func (f file) reversed() file { return file{f.to, f.from, f.rate} }
+func (f file) reversed() file { return file{from: f.to, to: f.from, rate: f.rate} }
 
 func (f file) pool() config.Pool {
 	shards := func(names string) (list []config.Shard) {
@@ -37,6 +39,13 @@ func (f file) pool() config.Pool {
 		return list
 	}
 	pool := config.Pool{Timeout: timeout, Ring: config.Ring{Distribution: "ring", VNodes: 8, HashTag: "{}"}, Shards: shards(f.to)}
+	if f.auto {
+		pool.Reshard, pool.KeysPerSecond = config.Auto, f.rate
+	}
+	for _, shard := range shards(f.drained) {
+		shard.Drain = true
+		pool.Shards = append(pool.Shards, shard)
+	}
 	if f.from != "" {
 		pool.MigrateFrom = &config.MigrateFrom{Shards: shards(f.from), KeysPerSecond: f.rate}
 	}
@@ -58,8 +67,10 @@ type proxy struct {
 	links  map[string]*conn
 }
 
-func (w *world) newLayout(f file, previous *topology.Layout) *topology.Layout {
-	layout, err := topology.NewLayout(f.pool(), previous)
+func (w *world) newLayout(f file) *topology.Layout { return w.layoutOf(f.pool(), nil) }
+
+func (w *world) layoutOf(pool config.Pool, previous *topology.Layout) *topology.Layout {
+	layout, err := topology.NewLayout(pool, previous)
 	if err != nil {
 		panic(err)
 	}
@@ -76,7 +87,7 @@ func (w *world) startProxy(name string, f file, inFleet bool) *proxy {
 	ctx, cancel := context.WithCancel(context.Background())
 	p := &proxy{
 		world: w, process: &process{name: name, sawReplica: map[*server]bool{}}, changing: pause.NewLock(), tasks: pause.NewTasks(ctx), end: cancel,
-		layout: w.newLayout(f, nil), users: map[*topology.Layout]int{}, links: map[string]*conn{},
+		layout: w.newLayout(f), users: map[*topology.Layout]int{}, links: map[string]*conn{},
 	}
 	noTime := func(_ []string, a slog.Attr) slog.Attr {
 		if a.Key == slog.TimeKey {
@@ -88,6 +99,11 @@ func (w *world) startProxy(name string, f file, inFleet bool) *proxy {
 		Name: "p", ProxyID: name, Log: slog.New(slog.NewTextHandler(&w.oracle, &slog.HandlerOptions{ReplaceAttr: noTime})), Clients: p,
 		NewStore:   func(linkName string) migrate.Store { return w.newStore(p.process, timeout, linkName) },
 		FindShards: func(context.Context, *topology.Layout) {}, OtherPools: func() map[string]*topology.Layout { return nil },
+		NewLayout: func(pool config.Pool) (next *topology.Layout, _ error) {
+			w.locked(func() { next = w.layoutOf(pool, p.pool.Base()) })
+			return next, nil
+		},
+		Prepare:  func(*topology.Layout) {},
 		Changing: p.changing, Running: ctx, Tasks: p.tasks, Etcd: config.Etcd{Prefix: "/", Lease: leaseTime},
 	}
 	if inFleet {
@@ -111,16 +127,16 @@ func (p *proxy) kill() {
 func (p *proxy) reload(f file) error {
 	p.changing.Lock()
 	defer p.changing.Unlock()
-	p.mu.Lock()
-	next := p.newLayout(f, p.pool.Base())
-	p.mu.Unlock()
-	checked, err := p.pool.Check(next, nil)
+	edit, err := p.pool.Read(f.pool())
+	if err == nil {
+		err = p.pool.Check(edit, nil)
+	}
 	if err == nil && !p.awake(p.process, p.chance(p.name)) {
-		checked.Discard()
+		edit.Discard()
 		err = errKilled
 	}
 	if err == nil {
-		p.pool.Change(next, checked, func() {})
+		p.pool.Change(edit)
 	}
 	return err
 }
@@ -162,6 +178,9 @@ func (p *proxy) serve(run func(*topology.Layout) error) (err error) {
 		layout := p.layout
 		if layout == nil {
 			p.mu.Unlock()
+			if p.pool.Permit() != nil {
+				return topology.ErrNoLayout
+			}
 			continue
 		}
 		p.users[layout]++

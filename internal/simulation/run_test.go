@@ -36,10 +36,12 @@ type run struct {
 	*world
 	nodes   []*node
 	inFleet bool
+	isAuto  bool
 	faults  []fault
 	backups []etcdData
 	keys    []key
-	file    file // the operator's last
+	file    file   // the operator's last
+	files   []file // all that it has had under reshard: auto
 
 	pending sync.WaitGroup
 	proxies []*proxy // the dead too
@@ -51,7 +53,9 @@ func (r *run) start(n *node) {
 	n.starts++
 	n.proxy = r.startProxy(fmt.Sprint(n.letter, n.starts), n.file, r.inFleet)
 	r.proxies = append(r.proxies, n.proxy)
-	r.note("%s starts with %v", n.name, n.file)
+	if r.note("%s starts with %v", n.name, n.file); r.isAuto {
+		r.checkRecordFor(n)
+	}
 }
 
 // newRun gives each seed some kinds of fault and not others, so that the rare ones meet.
@@ -60,6 +64,9 @@ func newRun(seed uint64) *run {
 	r := &run{world: newWorld(seed, random.IntN(6) == 0, 20*time.Millisecond, strings.Split(shardNames, "")...), inFleet: random.IntN(5) < 2}
 	r.backups, r.file, r.oracle.hasSentinels = []etcdData{r.etcd.clone()}, file{to: placements[random.IntN(len(placements))]}, random.IntN(3) > 0
 	r.way, r.hasHuge = []migrate.Way{migrate.Direct, migrate.Dumped, migrate.ByType}[seed%3], seed/3%2 == 0 && !r.isCache
+	if r.isAuto = seed/6%2 == 1; r.isAuto {
+		r.file.auto, r.file.rate, r.oracle.hasNoPlan = true, 10, true // no plan outlasts a restart
+	}
 	for _, f := range faults {
 		if random.IntN(5) < 2 && (r.inFleet || !strings.Contains(f.name, "etcd")) {
 			r.faults = append(r.faults, f)
@@ -74,7 +81,7 @@ func newRun(seed uint64) *run {
 		}
 		r.keys = append(r.keys, k)
 	}
-	layout := r.newLayout(r.file, nil)
+	layout := r.newLayout(r.file)
 	for _, k := range r.keys {
 		r.oracle.write(r.shards[layout.Owner(k.DB, []byte(k.Name)).Name], k, random.IntN(6) == 0)
 	}
@@ -115,7 +122,11 @@ func (r *run) play() {
 	for id := range uint64(3) {
 		clients.Go(func() { r.work(r.random(10 + id)) })
 	}
-	clients.Go(func() { r.operate(r.random(2)) })
+	operate := r.operate
+	if r.isAuto {
+		operate = r.edit
+	}
+	clients.Go(func() { operate(r.random(2)) })
 	random, length := r.random(1), roughTime
 	if r.inFleet {
 		length *= 2 // each plan waits for a lease
@@ -194,11 +205,11 @@ func (r *run) flushAll(p *proxy) {
 	})
 }
 
-// operate follows docs/resharding.md, again and again.
+// operate follows the steps for migrate_from in docs/resharding.md, again and again.
 func (r *run) operate(random *rand.Rand) {
 	for r.isRough() {
 		others := slices.DeleteFunc(slices.Clone(placements), func(p string) bool { return p == r.file.to })
-		plan := file{r.file.to, others[random.IntN(len(others))], []int{3, 10, 1000}[random.IntN(3)]}
+		plan := file{from: r.file.to, to: others[random.IntN(len(others))], rate: []int{3, 10, 1000}[random.IntN(3)]}
 		r.deploy(plan, random)
 		for r.isRough() && random.IntN(2) == 0 && (r.isLayoutKnown() || r.await("the plan has begun", r.hasBegun)) {
 			time.Sleep(upTo(random, 5*time.Second))
@@ -236,7 +247,7 @@ func (r *run) await(what string, holds func() bool) bool {
 func (r *run) status(p *proxy) export.Report {
 	report := p.report()
 	if strings.Contains(fmt.Sprint(report.Problem, report.Migration), leftovers) {
-		r.locked(func() { r.clearLeftovers(r.file) })
+		r.locked(func() { r.clearLeftovers(p, r.file) })
 	}
 	return report
 }
@@ -294,7 +305,7 @@ func (r *run) deploy(f file, random *rand.Rand) {
 				return true
 			}
 			if err != nil && strings.Contains(err.Error(), leftovers) {
-				r.clearLeftovers(f)
+				r.clearLeftovers(p, f)
 			}
 			// It may have begun the plan before it died.
 			if n.dead {
@@ -327,8 +338,13 @@ func (r *run) hasKeysToMove(s *shard, d data) bool {
 }
 
 // clearLeftovers is what the operator does when a plan is refused for them.
-func (r *run) clearLeftovers(f file) {
-	layout := r.newLayout(file{to: f.from}, nil)
+func (r *run) clearLeftovers(p *proxy, f file) {
+	layout := p.layout
+	if !f.auto {
+		layout = r.newLayout(file{to: f.from})
+	} else if layout.Mover != nil || p.dead || !p.pool.Permit().ValidAt(time.Now()) {
+		return
+	}
 	for _, name := range shardNames {
 		s := r.shards[string(name)]
 		for _, k := range sortedKeys(s) {

@@ -61,7 +61,7 @@ func TestNoWriteIsLostAndNoDeletedKeyReturnsUnreported(t *testing.T) {
 	for _, what := range slices.Sorted(maps.Keys(counts)) {
 		t.Logf("%9d  %s", counts[what], what)
 	}
-	for _, what := range []string{"keys written, dumped", "keys written, by type", "keys written, staged", "pieces staged"} {
+	for _, what := range []string{"keys written, dumped", "keys written, by type", "keys written, staged", "pieces staged", "auto: edits", "auto: earlier files put back"} {
 		if *seeds >= 30 && counts[what] == 0 {
 			t.Errorf("the runs have had no %s", what)
 		}

@@ -35,7 +35,7 @@ func (w *world) locked(do func()) {
 
 // Layout names each shard by its letter. If from is empty it has no migrate_from.
 func (w World) Layout(from, to string) *topology.Layout {
-	return w.world.newLayout(file{from, to, KeysPerSecond}, nil)
+	return w.world.newLayout(file{from: from, to: to, rate: KeysPerSecond})
 }
 
 // NewStore returns a Store with connections of its own.

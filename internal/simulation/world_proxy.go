@@ -17,12 +17,14 @@ type Proxy struct{ proxy *proxy }
 
 // StartProxy starts one whose file has the layout that [World.Layout] would give.
 func (w World) StartProxy(name, from, to string) (p Proxy) {
-	w.world.locked(func() { p.proxy = w.world.startProxy(name, file{from, to, KeysPerSecond}, true) })
+	w.world.locked(func() { p.proxy = w.world.startProxy(name, file{from: from, to: to, rate: KeysPerSecond}, true) })
 	return p
 }
 
 // Reload gives it another file.
-func (p Proxy) Reload(from, to string) error { return p.proxy.reload(file{from, to, KeysPerSecond}) }
+func (p Proxy) Reload(from, to string) error {
+	return p.proxy.reload(file{from: from, to: to, rate: KeysPerSecond})
+}
 
 // Report is what ringproxy status would show.
 func (p Proxy) Report() export.Report { return p.proxy.report() }

@@ -66,7 +66,7 @@ func (l *Layout) NeedGroups(need *Need, db int, key []byte) {
 	}
 	for i, source := range l.from.shards {
 		will.Source = source.Name
-		if source == to || will == was {
+		if source == to || will == was || l.IsAbandoned(source) {
 			continue
 		}
 		if l.from.hashTag != l.to.hashTag || l.mayStray(db, i) || will.Pinned && !will.isLike(was) || !will.Pinned && l.from.ring.Locate(key) == i {

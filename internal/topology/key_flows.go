@@ -24,7 +24,9 @@ func (l *Layout) Pairs() (pairs [][2]*Shard) {
 		return l.Shards[slices.IndexFunc(l.Shards, func(s *Shard) bool { return s.Name == name })]
 	}
 	for _, flow := range sampleFlows(&Layout{to: l.from}, l, min(samples, 100*len(l.Shards)*len(l.Shards))) {
-		pairs = append(pairs, [2]*Shard{named(flow.From), named(flow.To)})
+		if slices.ContainsFunc(l.sources, func(s *Shard) bool { return s.Name == flow.From }) {
+			pairs = append(pairs, [2]*Shard{named(flow.From), named(flow.To)})
+		}
 	}
 	return pairs
 }

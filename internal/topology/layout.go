@@ -33,11 +33,13 @@ type Layout struct {
 	// Mover is set while keys may be on their earlier owners.
 	Mover Mover
 
-	to, from *placement
-	index    []int                 // into Shards, by shard of to
-	ejected  []bool                // by shard; nil if none is
-	targets  map[*Shard]Target     // until Commit gives them to the shards
-	seeds    map[*Cluster][]string // likewise
+	to, from  *placement
+	sources   []*Shard              // those of from, less the abandoned
+	abandoned []*Shard              // whose keys are given up
+	index     []int                 // into Shards, by shard of to
+	ejected   []bool                // by shard; nil if none is
+	targets   map[*Shard]Target     // until Commit gives them to the shards
+	seeds     map[*Cluster][]string // likewise
 	// These are set by WithNodes. The first is nil unless to is a Cluster, whose nodes start at index[0].
 	slots *SlotMap
 	maps  map[*Cluster]*SlotMap
@@ -62,6 +64,7 @@ func NewLayout(pool config.Pool, previous *Layout) (l *Layout, err error) {
 			return nil, errors.New("migrate_from places every key as the pool does; take it out")
 		}
 	}
+	l.noteAbandoned()
 	if l.arrange(); previous == nil {
 		return l, nil
 	}
@@ -79,8 +82,7 @@ func (l *Layout) place(pool config.Pool, previous *Layout) (*placement, error) {
 	if len(pool.Cluster) > 0 {
 		return l.placeInCluster(pool, previous)
 	}
-	byName := func(a, b config.Shard) int { return strings.Compare(a.Name, b.Name) }
-	pool.Shards = slices.SortedFunc(slices.Values(pool.Shards), byName)
+	pool.Shards = onRing(pool.Shards)
 	var shards []*Shard
 	for _, cfg := range pool.Shards {
 		shard, target, err := newShard(cfg, pool.ReplicaReads || pool.Sentinel.ReplicaReads, l.ShardTLS)
@@ -106,6 +108,13 @@ func (l *Layout) place(pool config.Pool, previous *Layout) (*placement, error) {
 		shards, l.targets[shard] = append(shards, shard), target
 	}
 	return newPlacement(pool, shards)
+}
+
+// onRing returns the shards that are not drained, sorted by name.
+func onRing(shards []config.Shard) []config.Shard {
+	shards = slices.DeleteFunc(slices.Clone(shards), func(s config.Shard) bool { return s.Drain })
+	slices.SortFunc(shards, func(a, b config.Shard) int { return strings.Compare(a.Name, b.Name) })
+	return shards
 }
 
 func (l *Layout) placeInCluster(pool config.Pool, previous *Layout) (*placement, error) {
@@ -136,7 +145,8 @@ func (l *Layout) placeInCluster(pool config.Pool, previous *Layout) (*placement,
 func (l *Layout) arrange() {
 	l.Shards, l.Fingerprint = slices.Clone(l.to.distinct), l.to.fingerprint
 	if l.from != nil {
-		l.Shards = append(l.Shards, l.from.distinct...)
+		l.sources = slices.DeleteFunc(slices.Clone(l.from.distinct), l.IsAbandoned)
+		l.Shards = append(l.Shards, l.sources...)
 		slices.SortFunc(l.Shards, func(a, b *Shard) int { return strings.Compare(a.Name, b.Name) })
 		l.Shards = slices.Compact(l.Shards)
 	}
@@ -168,6 +178,16 @@ func (l *Layout) Commit() {
 			node.retarget(cluster.Whole.Target())
 		}
 	}
+}
+
+// ChangesLogins reports whether Commit would give a kept shard another user or password.
+func (l *Layout) ChangesLogins() bool {
+	for shard, next := range l.targets {
+		if now := shard.Target(); now.User != next.User || now.Password != next.Password {
+			return true
+		}
+	}
+	return false
 }
 
 // WithPubSubOn returns a copy of l whose subscribers also listen to the servers that only other has.
@@ -244,7 +264,7 @@ func (l *Layout) Imbalance() string {
 	if l.Config.Ring.Hash == "crc32" {
 		remedy = "crc32 has only 15 bits, so choose another hash, such as crc32a"
 	}
-	return "the ring gives no keys to " + strings.Join(idle, ", ") + "; " + remedy + ", and use migrate_from to move the keys"
+	return "the ring gives no keys to " + strings.Join(idle, ", ") + "; " + remedy + ", and move the keys with reshard: auto or migrate_from"
 }
 
 // ReadsReplicas reports whether the pool has replica_reads.

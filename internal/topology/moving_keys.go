@@ -2,6 +2,7 @@ package topology
 
 import (
 	"errors"
+	"slices"
 	"unsafe"
 )
 
@@ -41,13 +42,35 @@ func (l *Layout) Moves(db int, key []byte) bool {
 	return from != to
 }
 
-// Route returns a key's earlier owner and its new one. The layout must have both.
+// Route returns a key's earlier owner and its new one. The layout must have both. A key of an
+// abandoned shard counts as being on its new owner already.
 func (l *Layout) Route(db int, key []byte) (from, to *Shard) {
-	return l.from.owner(db, key), l.to.owner(db, key)
+	if from, to = l.from.owner(db, key), l.to.owner(db, key); l.IsAbandoned(from) {
+		from = to
+	}
+	return from, to
 }
 
-// Sources returns the shards of the earlier placement.
-func (l *Layout) Sources() []*Shard { return l.from.distinct }
+// Sources returns the shards of the earlier placement that keys can be fetched from.
+func (l *Layout) Sources() []*Shard { return l.sources }
+
+// IsAbandoned reports whether a shard's keys are given up.
+func (l *Layout) IsAbandoned(shard *Shard) bool { return slices.Contains(l.abandoned, shard) }
+
+func (l *Layout) noteAbandoned() {
+	shards := l.to.distinct
+	if l.from != nil {
+		shards = slices.Concat(shards, l.from.distinct)
+	}
+	for _, line := range slices.Concat(l.Config.Shards, l.Config.Earlier().Shards) {
+		if !line.Abandon {
+			continue
+		}
+		if i := slices.IndexFunc(shards, func(s *Shard) bool { return s.Name == line.Name }); i >= 0 {
+			l.abandoned = append(l.abandoned, shards[i])
+		}
+	}
+}
 
 // Owners returns the shards of the placement that keys are in or are moving to.
 func (l *Layout) Owners() []*Shard { return l.to.distinct }

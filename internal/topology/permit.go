@@ -6,14 +6,16 @@ import (
 	"time"
 )
 
-// ErrUnsure is why a proxy without a valid Permit uses no shard.
-var ErrUnsure = errors.New("this proxy cannot confirm that its layout is its fleet's")
+// Why a proxy without a valid Permit uses no shard, in a fleet and alone.
+var (
+	ErrUnsure   = errors.New("this proxy cannot confirm that its layout is its fleet's")
+	ErrNoLayout = errors.New("this proxy has yet to learn from the shards where the keys are; see ringproxy status")
+)
 
-// A Permit is the time until which a proxy in a fleet may rely on its layout. Any
-// goroutine may use it.
+// A Permit is the time until which a proxy may rely on its layout. Any goroutine may use it.
 type Permit struct {
 	// LinkName marks the proxy's connections at the shards, so that others can close
-	// them once its permit has run out.
+	// them once its permit has run out. It is empty outside a fleet.
 	LinkName string
 	until    atomic.Pointer[time.Time]
 }
@@ -36,3 +38,11 @@ func (p *Permit) Extend(until time.Time) {
 
 // Revoke ends the permit now.
 func (p *Permit) Revoke() { p.until.Store(nil) }
+
+// Lack is the error for when it does not hold.
+func (p *Permit) Lack() error {
+	if p.LinkName == "" {
+		return ErrNoLayout
+	}
+	return ErrUnsure
+}

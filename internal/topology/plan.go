@@ -62,7 +62,7 @@ func (l *Layout) For(plan Plan) *Layout {
 	if l.from != nil {
 		placements[l.from.fingerprint] = l.from
 	}
-	with := &Layout{Config: l.Config, ShardTLS: l.ShardTLS, to: placements[plan.To], from: placements[plan.From]}
+	with := &Layout{Config: l.Config, ShardTLS: l.ShardTLS, abandoned: l.abandoned, to: placements[plan.To], from: placements[plan.From]}
 	with.arrange()
 	return with
 }

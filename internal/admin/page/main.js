@@ -19,16 +19,17 @@ async function ask(path) {
 }
 
 function describeMigration(m) {
-  if (m.phase === 'done') return 'Every key has moved; migrate_from can go.';
+  if (m.phase === 'done') return m.auto ? 'Every key has moved.' : 'Every key has moved; migrate_from can go.';
   if (m.problem) return `Paused: ${m.problem}`;
   if (m.phase === 'waiting') return 'Waiting to start; a fleet does once every proxy has had the plan for one lease.';
   return `${percent(m.keys_scanned / (m.keys_total || 1))} · ${plural(m.keys_moved, 'key')} moved · ` +
     `${count(m.keys_per_second)} a second · ${duration(m.seconds_left)} left`;
 }
 
-function showMigration(m) {
-  $('#migration').hidden = !m;
-  if (!m) return;
+function showMigration(migration, leaving = []) {
+  $('#migration').hidden = !migration && !leaving.length;
+  $('#migration progress').hidden = $('#migration p').hidden = !migration;
+  const m = migration ?? {phase: 'done'};
   $('#migration progress').value = m.phase === 'done' ? 1 : m.keys_scanned / (m.keys_total || 1);
   $('#migration p').textContent = describeMigration(m);
   $('#migration p').className = m.problem ? 'warn' : '';
@@ -37,7 +38,9 @@ function showMigration(m) {
   const ways = Object.entries(Object.groupBy(m.ways ?? [], w => w.way)).map(([way, pairs]) =>
     `By ${way}: ${pairs.length > 6 ? plural(pairs.length, 'pair') + ' of shards' : pairs.map(w => `${w.from} → ${w.to}`).join(', ')}.`);
   $('#ways').textContent = ways.join(' ');
-  show($('#migration ul'), ...[...stuck, ...(m.warnings ?? []).map(w => `Warning: ${w}.`)].map(text => html('li', {}, text)));
+  const notes = leaving.map(s => `Shard ${s.name} is ${s.empty ? 'empty, and can be taken away' : 'draining, and still has keys'}.`);
+  if (m.queued) notes.push('A later edit waits its turn.');
+  show($('#migration ul'), ...[...notes, ...stuck, ...(m.warnings ?? []).map(w => `Warning: ${w}.`)].map(text => html('li', {}, text)));
 }
 
 function showAdvice(advice) {
@@ -78,7 +81,7 @@ function render() {
   $('#about').textContent = `${kind} · ${plural(pool.clients, 'client')} · placement ${pool.fingerprint}`;
   $('#db-label').hidden = pool.protocol !== 'redis';
   show($('#pools'), ...status.pools.map(p => html('a', {href: link(p), 'aria-current': p === pool, class: p.shards.every(s => s.up) ? '' : 'bad'}, p.name)));
-  showMigration(pool.migration);
+  showMigration(pool.migration, pool.leaving);
   show($('#charts'), ...drawCharts(pool.history));
   show($('#ring'), ...drawRing(shards, found));
   show($('#shards'), ...shardTable(shards, found));

@@ -12,12 +12,28 @@ const (
 	Done    Phase = "done"
 )
 
-// A Migration is the state of a pool's migrate_from.
+// A Migration is how far a pool's keys have come to their new owners.
 type Migration struct {
 	Phase Phase `json:"phase"`
+	// Auto says that the file has no migrate_from, which would have to be taken out.
+	Auto bool `json:"auto,omitempty"`
+	// Queued says that the file has been edited again, and that another migration will follow.
+	Queued bool `json:"queued,omitempty"`
 	migrate.Progress
 	// Warnings are about what does not hold it up.
 	Warnings []string `json:"warnings,omitempty"`
+}
+
+// A Leaving shard is one that is being drained, or has been. Its JSON is a stable interface.
+type Leaving struct {
+	Name string `json:"name"`
+	// Empty says that it has none of the pool's keys, and is no longer needed.
+	Empty bool `json:"empty"`
+}
+
+// Finish makes it Done, and keeps its counts.
+func (m *Migration) Finish() {
+	m.Phase, m.Problem, m.SecondsLeft, m.Stuck, m.StuckKeys = Done, "", 0, 0, nil
 }
 
 // Fraction is how much of the sweep is over.

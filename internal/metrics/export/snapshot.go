@@ -24,6 +24,7 @@ type Report struct {
 	Clusters    []ClusterReport
 	Counters    *metrics.Pool
 	Migration   *Migration // nil if there is none
+	Leaving     []Leaving
 	KeysMoved   int64
 	// Conflicts are on the shards now; ConflictsFound counts those that this proxy has met.
 	Conflicts, ConflictsFound int64

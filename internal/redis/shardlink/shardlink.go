@@ -58,7 +58,7 @@ func IfRefused(request []byte, refused func()) relay.Step {
 	}}
 }
 
-// Handshake lists what a new link is told. Outside a fleet the permit is nil.
+// Handshake lists what a new link is told. The permit may be nil.
 func Handshake(link *relay.Link, target topology.Target, permit *topology.Permit, mode relay.Mode) (steps []relay.Step) {
 	shard := link.Shard()
 	has := shard.Abilities()
@@ -66,7 +66,7 @@ func Handshake(link *relay.Link, target topology.Target, permit *topology.Permit
 		steps = append(steps, MustSucceed(login...))
 	}
 	switch {
-	case permit == nil:
+	case permit == nil || permit.LinkName == "":
 	case has.Lacks(abilities.Hello):
 		steps = append(steps, MustSucceed("CLIENT", "SETNAME", permit.LinkName))
 	default: // which no ACL denies, and a busy server takes

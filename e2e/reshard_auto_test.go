@@ -1,0 +1,400 @@
+//go:build unix
+
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/metrics/export"
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+const (
+	auto    = "reshard: auto"
+	drain   = ", drain: true"
+	abandon = drain + ", abandon: true"
+)
+
+// changing returns addrs with more keys on one shard's line.
+func changing(addrs []string, shard int, more string) []string {
+	addrs = slices.Clone(addrs)
+	addrs[shard] += more
+	return addrs
+}
+
+// fill gives each key its name as its value.
+func fill(t *testing.T, addr string, n int) (keys []string) {
+	command := []string{"MSET"}
+	for i := range n {
+		keys = append(keys, fmt.Sprint("k", i))
+		command = append(command, keys[i], keys[i])
+	}
+	equal(t, "MSET", testenv.Dial(t, addr).Do(command...).String(), "OK")
+	return keys
+}
+
+func wantKeys(t *testing.T, addr string, keys []string) {
+	t.Helper()
+	values := testenv.Dial(t, addr).Do(append([]string{"MGET"}, keys...)...)
+	for i, key := range keys {
+		if values.At(i).String() != key {
+			t.Fatalf("%s is %q in %.200q", key, values.At(i), values)
+		}
+	}
+}
+
+func (n *node) restartOn(shards []string, settings ...string) {
+	n.Kill()
+	n.write(shards, settings...)
+	n.restart()
+}
+
+// wait runs status --wait, which must succeed.
+func (n *node) wait() string {
+	n.t.Helper()
+	status, out, problem := runBinary(n.t, "", "status", "--wait", "--admin", n.admin)
+	if status != 0 {
+		n.t.Fatal(problem)
+	}
+	return out
+}
+
+func (n *node) awaitArrival(shards []string, settings ...string) {
+	n.t.Helper()
+	want := layoutOf(n.t, shards, settings...).Fingerprint
+	testenv.Eventually(n.t, "every key has moved", func() bool {
+		s := n.status()
+		return s.Fingerprint == want && s.Problem == "" && s.Migration != nil && s.Migration.Phase == export.Done
+	})
+}
+
+func (n *node) awaitProblem(text string) {
+	n.t.Helper()
+	testenv.Eventually(n.t, "the status says "+text, func() bool {
+		s := n.status()
+		return strings.Contains(s.Problem, text) || s.Migration != nil && strings.Contains(s.Migration.Problem, text)
+	})
+}
+
+func (n *node) wantRefusal(text string, shards []string, settings ...string) {
+	n.t.Helper()
+	n.write(shards, settings...)
+	testenv.Check(n.t, n.Signal(syscall.SIGHUP))
+	testenv.Eventually(n.t, "the reload is refused with "+text, func() bool {
+		_, status := httpGet(n.t, "http://"+n.admin+"/api/status")
+		_, refusal, _ := strings.Cut(status, `"reload_refused"`)
+		return strings.Contains(refusal, text)
+	})
+}
+
+func TestEachKindOfEditMovesTheKeysByAReloadOrARestart(t *testing.T) {
+	t.Parallel()
+	shards := startDigestible(t, 4)
+	three, four := addrsOf(shards[:3]), addrsOf(shards)
+	n := startNode(t, three, auto)
+	data := newDataset(t, n.addr, shards)
+	for i, edit := range []struct {
+		shards  []string
+		setting string
+	}{
+		{four, ""}, {changing(four, 1, ", weight: 3"), ""}, {four, "pins: [{prefix: d1}, {db: 3, shard: b}]"},
+		{four, "ring: {distribution: ketama}"}, {changing(four, 0, drain), "ring: {vnodes: 64}"}, {four, ""},
+	} {
+		if i%2 == 0 {
+			equal(t, "errors", loadNodes(t, []*node{n}, func() { n.reload(edit.shards, edit.setting); n.awaitArrival(edit.shards, edit.setting) }), 0)
+		} else {
+			n.restartOn(edit.shards, edit.setting)
+			n.dial().Want("GET d0", "$3 vd0")
+			contains(t, n.wait(), "migration: every key has moved\n")
+		}
+		data.check(t, layoutOf(t, edit.shards, edit.setting))
+		contains(t, n.Output(), `msg="every key has moved"`)
+		for _, shard := range shards { // the load's keys, which would pass for another round's
+			testenv.Dial(t, shard.Addr).Do("EVAL", "for _, k in ipairs(redis.call('KEYS', '[^d]*')) do redis.call('DEL', k) end", "0")
+		}
+	}
+	equal(t, "migrate_from is mentioned", strings.Contains(n.Output(), "migrate_from"), false)
+}
+
+func TestAShardIsDrainedBeforeItsLineCanGo(t *testing.T) {
+	t.Parallel()
+	shards := startShards(t, 3)
+	three := addrsOf(shards)
+	without := []string{three[0], "", three[2]}
+	n := startNode(t, three, auto)
+	keys := fill(t, n.addr, 300)
+	n.wantRefusal("shard b ("+three[1]+") holds keys, and the file lacks it; keep its line, with drain: true", without)
+	n.wantRefusal(`names place keys, so give it name: \"b\"`, append(slices.Clone(without), three[1]))
+
+	n.restartOn(without)
+	wantKeys(t, n.addr, keys)
+	status, _, problem := runBinary(t, "", "status", "--wait", "--admin", n.admin)
+	equal(t, "the exit status", status, 1)
+	contains(t, problem, "drain: true")
+	_, text := examine(t, configText(without, auto))
+	contains(t, text, "shard b holds keys, and the file lacks it")
+
+	n.reload(changing(three, 1, drain), crawling)
+	equal(t, "the shards that leave", fmt.Sprint(n.status().Leaving), "[{b false}]")
+	n.wantRefusal("shard b ("+three[1]+") holds keys", without)
+	n.reload(changing(three, 1, drain))
+	contains(t, n.wait(), "shard b is empty")
+	testenv.Dial(t, three[1]).Want("DBSIZE", ":0")
+
+	shards[1].Kill()
+	n.restartOn(changing(three, 1, drain))
+	wantKeys(t, n.addr, keys)
+	equal(t, "the shards that leave", fmt.Sprint(n.status().Leaving), "[{b true}]")
+	n.reload(without)
+	wantKeys(t, n.addr, keys)
+}
+
+func TestTheEarlierFileIsTheRollback(t *testing.T) {
+	t.Parallel()
+	shards := startShards(t, 3)
+	two, three := addrsOf(shards[:2]), addrsOf(shards)
+	n := startNode(t, two, auto)
+	keys := fill(t, n.addr, 2000)
+	for _, back := range []func([]string, ...string){n.reload, n.restartOn} {
+		for _, hasEnded := range []bool{false, true} {
+			if hasEnded {
+				n.reload(three)
+				n.awaitArrival(three)
+			} else {
+				n.reload(three, crawling)
+				wantKeys(t, n.addr, keys[:500])
+				equal(t, "the phase", n.status().Migration.Phase, export.Moving)
+			}
+			back(two)
+			n.awaitArrival(two)
+			testenv.Dial(t, three[2]).Want("DBSIZE", ":0")
+			wantKeys(t, n.addr, keys)
+		}
+	}
+}
+
+func TestAnEditWaitsItsTurnThroughARestart(t *testing.T) {
+	t.Parallel()
+	shards := startShards(t, 4)
+	four := addrsOf(shards)
+	n := startNode(t, four[:2], auto)
+	keys := fill(t, n.addr, 2000)
+	n.reload(four[:3], crawling)
+	n.reload(four, crawling)
+	contains(t, n.Output(), "the edit waits its turn")
+	n.restartOn(four, crawling)
+	n.awaitPhase(export.Moving)
+	_, out, _ := runBinary(t, "", "status", "--admin", n.admin)
+	contains(t, out, "a later edit waits its turn")
+	testenv.Dial(t, four[3]).Want("DBSIZE", ":0")
+	n.reload(four)
+	n.wait()
+	equal(t, "the fingerprint", n.status().Fingerprint, layoutOf(t, four).Fingerprint)
+	_, text := examine(t, configText(four, auto))
+	equal(t, "doctor's report", text, "Nothing is wrong.\n")
+	wantKeys(t, n.addr, keys)
+}
+
+func TestADeadShardIsGivenUpOnlyWhenAbandoned(t *testing.T) {
+	t.Parallel()
+	for _, inMidMove := range []bool{false, true} {
+		shards := startShards(t, 4)
+		four := addrsOf(shards)
+		n := startNode(t, four[:3], auto, "ring: {distribution: modula}") // which moves the others' keys too
+		keys, dead, lines := fill(t, n.addr, 1000), 1, four[:3]
+		if inMidMove {
+			dead, lines = 3, four
+			n.reload(four, crawling)
+			wantKeys(t, n.addr, keys[:200])
+		}
+		lost := testenv.Dial(t, four[dead]).Do("KEYS", "*")
+		shards[dead].Kill()
+		n.wantRefusal("shard "+shardName(dead), changing(lines, dead, drain))
+		n.reload(changing(lines, dead, abandon))
+		contains(t, n.wait(), "shard "+shardName(dead)+" is empty")
+		for key := range lost.All() {
+			n.dial().Want("EXISTS "+key.String(), ":0")
+			keys = slices.DeleteFunc(keys, func(k string) bool { return k == key.String() })
+		}
+		wantKeys(t, n.addr, keys)
+		n.dial().Want("DBSIZE", fmt.Sprint(":", len(keys)))
+	}
+}
+
+func TestTheRecordHasNoSecretAndClientsDoNotSeeIt(t *testing.T) {
+	t.Parallel()
+	// Without functions the record is a key.
+	shards := append(startShards(t, 1, "--requirepass", "s3cr3t", "--rename-command", "FUNCTION", ""), startShards(t, 2, "--requirepass", "s3cr3t")...)
+	three := []string{"redis://:s3cr3t@" + shards[0].Addr, shards[1].Addr + ", password: s3cr3t", "redis://default:s3cr3t@" + shards[2].Addr}
+	n := startNode(t, three[:2], auto)
+	keys := fill(t, n.addr, 300)
+	n.reload(three)
+	n.awaitArrival(three)
+	direct := testenv.Dial(t, shards[0].Addr)
+	dialogue(t, direct, "AUTH s3cr3t → +OK\nSELECT 15 → +OK")
+	record := direct.Do("GET", "ringproxy:migration:record").String()
+	contains(t, record, shards[2].Addr)
+	equal(t, "the password is in it", strings.Contains(record, "s3cr3t"), false)
+	dialogue(t, n.dial(), "SELECT 15 → +OK\nKEYS * → *0")
+
+	// After a restart only the file can give shard c's password.
+	n.restartOn(three[:2])
+	n.awaitProblem("give it a line, with drain: true")
+	n.reload(changing(three, 2, drain))
+	n.awaitArrival(three[:2])
+	wantKeys(t, n.addr, keys)
+}
+
+func TestAutoMayComeInTheSameEditAsTheShard(t *testing.T) {
+	t.Parallel()
+	for _, way := range []string{"reload", "restart", "late reload", "late restart", "drain"} {
+		three := addrsOf(startShards(t, 3))
+		n := startNode(t, three[:2])
+		keys, lines := fill(t, n.addr, 300), three
+		switch way {
+		case "reload":
+			n.reload(three, auto)
+		case "restart":
+			n.restartOn(three, auto)
+		case "late reload":
+			n.reload(three)
+			contains(t, n.Output(), "add reshard: auto and reload", "remapped=33.")
+			n.reload(three, auto)
+		case "late restart": // of a pool that has a record
+			n.restartOn(three[:2], auto)
+			wantKeys(t, n.addr, keys)
+			n.restartOn(three)
+			testenv.Eventually(t, "it warns", func() bool { return strings.Contains(n.Output(), "remapped=33.") })
+			n.dial().Want("SET "+keysThatMove(t, three, 1)[0]+" 1", "+OK")
+			n.restartOn(three, auto)
+		case "drain":
+			lines = changing(three[:2], 0, drain)
+			n.wantRefusal("its keys would be left behind; add reshard: auto", lines)
+			n.restartOn(lines, auto)
+		}
+		n.awaitArrival(lines)
+		wantKeys(t, n.addr, keys)
+	}
+}
+
+func TestARestartThatStrandsKeysWarns(t *testing.T) {
+	t.Parallel()
+	three := addrsOf(startShards(t, 3))
+	n := startNode(t, three[:2])
+	fill(t, n.addr, 300)
+	n.restartOn(three)
+	testenv.Eventually(t, "it warns", func() bool { return strings.Contains(n.Output(), "clients cannot reach them") })
+	contains(t, n.Output(), "add reshard: auto", "remapped=3")
+}
+
+func TestAStartWithAnEditServesTheLayoutInUseUntilTheKeysCanMove(t *testing.T) {
+	t.Parallel()
+	shards := startDigestible(t, 2)
+	two := addrsOf(shards)
+	n := startNode(t, two[:1], auto)
+	keys := fill(t, n.addr, 100)
+
+	// The new shard alone says nothing of the pool, and must not pass for it.
+	shards[0].Kill()
+	n.restartOn(two)
+	n.awaitProblem("no key is served until the layout in use is known: the shards that answer are empty")
+	n.dial().Want("GET "+keysThatMove(t, two, 1)[0], "-SHARDDOWN...")
+
+	shards[1].Kill()
+	shards[0].Restart()
+	n.awaitProblem("keys cannot be moved: shard b")
+	wantKeys(t, n.addr, keys)
+	shards[1].Restart()
+	n.awaitArrival(two)
+	wantKeys(t, n.addr, keys)
+}
+
+func TestAServerFromAnotherPoolBringsNoLayoutAlong(t *testing.T) {
+	t.Parallel()
+	addrs := addrsOf(startShards(t, 3))
+	first := startNode(t, addrs[:2], auto)
+	keys := fill(t, first.addr, 100)
+	first.reload(changing(addrs[:2], 1, drain))
+	first.awaitArrival(addrs[:1])
+	first.reload(addrs[:1])
+
+	lines := []string{"", "", addrs[2], addrs[1]}
+	second := startNode(t, lines[:3], auto)
+	others := fill(t, second.addr, 200)
+	second.restartOn(lines)
+	second.awaitArrival(lines)
+	wantKeys(t, second.addr, others)
+	wantKeys(t, first.addr, keys)
+	first.dial().Want("DBSIZE", ":100")
+}
+
+func TestMemcachedItemsMoveByAnEdit(t *testing.T) {
+	t.Parallel()
+	three := []string{testenv.StartMemcached(t).Addr, testenv.StartMemcached(t).Addr, testenv.StartMemcached(t).Addr}
+	n := startNode(t, three[:2], memcached, auto, "eject_after: 10s")
+	equal(t, "a flush", exchange(t, n.addr, "flush_all"), "OK")
+	keys := keysThatMove(t, three, 200)
+	storeItems(t, n.addr, keys, "v")
+	testenv.Eventually(t, "the record is back", func() bool { return strings.Contains(exchange(t, three[0], "get ringproxy:migration:record"), "VALUE") })
+	n.restartOn(three)
+	n.awaitArrival(three)
+	equal(t, "items on the new shard", countItems(t, three[2], keys), len(keys))
+	n.reload(changing(three, 2, drain))
+	n.awaitArrival(three[:2])
+	equal(t, "items on the drained shard", countItems(t, three[2], keys), 0)
+	equal(t, "items", countItems(t, n.addr, keys), len(keys))
+}
+
+func TestAFleetMovesByARollingRestartAndAnOldFileUndoesNothing(t *testing.T) {
+	t.Parallel()
+	_, etcd := startEtcd(t)
+	three := addrsOf(startShards(t, 3))
+	nodes := startFleet(t, 2, three[:2], etcd, auto)
+	keys := fill(t, nodes[0].addr, 500)
+	roll := func(lines []string) {
+		for _, n := range nodes {
+			n.restartOn(lines)
+			n.awaitReady(true)
+			wantKeys(t, n.addr, keys)
+		}
+	}
+	roll(three)
+	for _, n := range nodes {
+		n.awaitArrival(three)
+	}
+	roll(three[:2])
+	for _, n := range nodes {
+		n.awaitProblem("a layout that the fleet has left")
+		equal(t, "the fingerprint", n.status().Fingerprint, layoutOf(t, three).Fingerprint)
+	}
+	// One reload is a wish, which the other proxy's file shares.
+	nodes[0].reload(three[:2])
+	for _, n := range nodes {
+		n.awaitArrival(three[:2])
+		wantKeys(t, n.addr, keys)
+	}
+	testenv.Dial(t, three[2]).Want("DBSIZE", ":0")
+}
+
+func TestTwoProxiesWithoutEtcdMoveNothingUntilTheyHaveIt(t *testing.T) {
+	t.Parallel()
+	_, etcd := startEtcd(t)
+	three := addrsOf(startShards(t, 3))
+	nodes := startFleet(t, 2, three[:2], auto)
+	keys := fill(t, nodes[0].addr, 300)
+	nodes[0].restartOn(three)
+	nodes[0].awaitProblem("another proxy")
+	for _, n := range nodes {
+		wantKeys(t, n.addr, keys)
+		n.restartOn(three, etcd)
+		n.awaitReady(true)
+	}
+	for _, n := range nodes {
+		n.awaitArrival(three)
+		wantKeys(t, n.addr, keys)
+	}
+}
