@@ -1,6 +1,8 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LDFLAGS := -s -w -X github.com/ringproxy/ringproxy/internal/version.stamp=$(VERSION)
 OUT ?= bin/ringproxy
+# Not named default.pgo, which would slow every go run and go test too.
+PROFILE := release.pgo
 SYSTEMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 FUZZTIME ?= 30s
 SOAK ?= 10m
@@ -35,9 +37,9 @@ CLIENTS := $(QUICK_CLIENTS) $(PYTHON)/django_redis:python3-django-redis $(PYTHON
 	test-released renew-released test-upgrade simulate soak compat compat-clients compat-quick compat-quick-clients \
 	lint cross bench pgo fuzz
 
-# A static binary.
+# A static binary, tuned by the profile.
 build:
-	go build -trimpath -ldflags '$(LDFLAGS)' -o $(OUT) .
+	go build -pgo $(PROFILE) -trimpath -ldflags '$(LDFLAGS)' -o $(OUT) .
 
 # Archives, .deb packages and checksums, in dist/.
 dist: bin/nfpm
@@ -57,7 +59,7 @@ SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|B
 
 # Every test.
 test: test-servers
-	$(RACE) -pgo off -parallel 4 -timeout 15m $$(go list ./... | grep -v bench/spread)
+	$(RACE) -parallel 4 -timeout 15m $$(go list ./... | grep -v bench/spread)
 	$(MAKE) -j 2 test-tls test-shared test-epoll test-portable test-arithmetic test-restless RUN='^TestChaos|ChangesWorker'
 
 test-servers:
@@ -78,8 +80,8 @@ test-shared:
 
 # These go without the race detector, which only slows them.
 test-arithmetic:
-	go test -pgo off ./bench/spread
-	go test -pgo off ./internal/simulation -run 'NoWriteIsLost|Replays' -seeds 300
+	go test ./bench/spread
+	go test ./internal/simulation -run 'NoWriteIsLost|Replays' -seeds 300
 
 # The end-to-end tests, or those that RUN names, with clients changing worker all the time.
 test-restless:
@@ -87,10 +89,10 @@ test-restless:
 
 # The tests whose outcome depends on the server's version.
 test-newer: newer-server
-	PATH='$(NEWER_DIR)/bin':"$$PATH" TEST_REQUIRE_SERVERS=1 go test -pgo off -count 1 -parallel 4 \
+	PATH='$(NEWER_DIR)/bin':"$$PATH" TEST_REQUIRE_SERVERS=1 go test -count 1 -parallel 4 \
 		-run 'Wait|Newer|OwnCommands|NeedsOnly|BehindAnAddress|Interrupts|FullShard|LooksLikeOneRedis|ASlotThat|BecomesARing' ./e2e
 ifeq ($(NEWER),redis-server=7.4)
-	TEST_REDIS_7_4='$(NEWER_DIR)/bin/redis-server' go test -pgo off -count 1 -run 'UnlikeVersions|FieldsKeep' ./e2e
+	TEST_REDIS_7_4='$(NEWER_DIR)/bin/redis-server' go test -count 1 -run 'UnlikeVersions|FieldsKeep' ./e2e
 endif
 
 newer-server:
@@ -120,7 +122,7 @@ bin/ringproxy-$(RELEASED):
 
 # The simulation of resharding for SEEDS seeds, and then without each of its rules.
 simulate:
-	go test -pgo off -count 1 -timeout 0 -v ./internal/simulation -run 'NoWriteIsLost|FailsWithout' -seed $(SEED) -seeds $(SEEDS) -without-rules 20000
+	go test -count 1 -timeout 0 -v ./internal/simulation -run 'NoWriteIsLost|FailsWithout' -seed $(SEED) -seeds $(SEEDS) -without-rules 20000
 
 # The chaos tests, of resharding and then of serving, each for SOAK.
 soak:
@@ -142,8 +144,8 @@ compat-quick-clients:
 	@scripts/install-servers $(REDIS) $(MEMCACHED) $(QUICK_CLIENTS)
 
 lint: $(LINTER)
-	go vet -pgo off -tags compat ./...
-	GOFLAGS="$$(go env GOFLAGS) -pgo=off" $(LINTER) run
+	go vet -tags compat ./...
+	$(LINTER) run
 
 # Compiling it takes minutes, so conda-forge's build comes first.
 $(LINTER):
@@ -153,7 +155,7 @@ $(LINTER):
 # Compiles for the other supported systems.
 cross:
 	for system in linux/arm64 darwin/arm64 darwin/amd64 windows/amd64; do \
-		GOOS=$${system%/*} GOARCH=$${system#*/} go build -pgo off -o /dev/null . || exit; \
+		GOOS=$${system%/*} GOARCH=$${system#*/} go build -o /dev/null . || exit; \
 	done
 
 # Options go in BENCH; see go run ./bench -h.
@@ -166,8 +168,8 @@ pgo: build
 	@scripts/install-servers $(REDIS) $(MEMCACHED) nutcracker:nutcracker
 	mkdir -p bin/profiles
 	go run ./bench -profiles bin/profiles -duration 8s -also cluster,tls -run 'get-depth|set|mget|memcached-get|connect'
-	go tool pprof -proto bin/ringproxy bin/profiles/*.prof >bin/default.pgo
-	mv bin/default.pgo default.pgo
+	go tool pprof -proto bin/ringproxy bin/profiles/*.prof >bin/$(PROFILE)
+	mv bin/$(PROFILE) $(PROFILE)
 
 # Runs each fuzz target for FUZZTIME.
 fuzz:

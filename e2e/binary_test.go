@@ -21,7 +21,7 @@ var (
 			return "", err
 		}
 		path = filepath.Join(binaryDir, "ringproxy")
-		cmd := exec.CommandContext(context.Background(), "go", "build", "-pgo", "off", "-o", path, "..")
+		cmd := exec.CommandContext(context.Background(), "go", "build", "-o", path, "..")
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return "", fmt.Errorf("%w: %s", err, out)
