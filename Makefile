@@ -37,9 +37,10 @@ CLIENTS := $(QUICK_CLIENTS) $(PYTHON)/django_redis:python3-django-redis $(PYTHON
 	test-released renew-released test-upgrade simulate soak compat compat-clients compat-quick compat-quick-clients \
 	lint cross bench pgo fuzz
 
-# A static binary, tuned by the profile.
+# A static binary, tuned by the profile. The tag drops gRPC's debug pages, whose templates keep the linker
+# from pruning unused methods.
 build:
-	go build -pgo $(PROFILE) -trimpath -ldflags '$(LDFLAGS)' -o $(OUT) .
+	go build -pgo $(PROFILE) -tags grpcnotrace -trimpath -ldflags '$(LDFLAGS)' -o $(OUT) .
 
 # Archives, .deb packages and checksums, in dist/.
 dist: bin/nfpm
