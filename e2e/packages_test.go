@@ -34,6 +34,7 @@ func TestPackagesServeFromOutsideTheCheckout(t *testing.T) {
 	} {
 		binary = filepath.Join(dir, binary)
 		equal(t, "the version", tool(t, "", binary, "version"), "ringproxy "+version+"\n")
+		contains(t, tool(t, "", "go", "version", "-m", binary), "-pgo=")
 		contains(t, tool(t, "", "bash", "-c", `. "$0" && complete -p ringproxy`, filepath.Join(dir, completion)), "__start_ringproxy")
 
 		addr, admin := testenv.FreeAddr(t), testenv.FreeAddr(t)
