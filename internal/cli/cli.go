@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ringproxy/ringproxy/config"
-	"github.com/ringproxy/ringproxy/internal/version"
 )
 
 const (
@@ -35,10 +34,9 @@ func failed(err error) error {
 // Run runs the command line and returns the exit status.
 func Run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root := serveCommand()
-	root.Version = version.String()
-	root.SetVersionTemplate("ringproxy {{.Version}}\n")
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return applyEnvironment(cmd.Flags()) }
+	addVersionFlag(root)
 	root.AddCommand(demoCommand(), checkCommand(), doctorCommand(), locateCommand(), planCommand(), statusCommand(), adviseCommand(), conflictsCommand(), convertCommand(), versionCommand())
 	root.SetArgs(append([]string{}, args...))
 	root.SetIn(stdin)
