@@ -7,7 +7,9 @@ import (
 
 func (r *request) info() { r.w.server.Info(&r.sender, r.call, r.args[1:]) }
 
-func (r *request) configGet() { r.w.server.ConfigGet(&r.sender, r.call, r.args[2:], r.readOnly) }
+func (r *request) configGet() {
+	r.w.server.ConfigGet(&r.sender, r.call, r.args[2:], r.readOnly || r.sender.Rights.SharesPool())
+}
 
 func (r *request) slowlogLen() { serverinfo.SlowlogLen(r.w.Worker, r.call) }
 

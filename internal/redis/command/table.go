@@ -26,8 +26,8 @@ type Command struct {
 	OnlyKey int
 	// IsReported is set if only the shards, not the built-in table, know the command.
 	IsReported bool
-	// IsAllowed is set if it would be refused but for the pool's allow list.
-	IsAllowed bool
+	// IsOpened is set if it would be refused but for the pool's allow list, and IsAllowed if it then has no key to go by.
+	IsOpened, IsAllowed bool
 	// IsRepeatable is set if it only reads, and the same data always give the same reply.
 	IsRepeatable bool
 	// IsAdvised is set if its keys could need a setting to be used together. Scripts and transactions are counted apart.
@@ -86,8 +86,8 @@ func NewTable(reported []keyspec.Command, allow AllowList) *Table {
 		if cmd.findKeys != nil {
 			cmd.OnlyKey = 0
 		}
-		isOpened := allow.Allows(spec.Name) && cmd.allow()
-		cmd.ForReadOnlyUsers, cmd.Redacted, cmd.Replicas = !isOpened && cmd.isForReadOnlyUsers(), cmd.redaction(), cmd.replicaUse()
+		cmd.IsOpened = allow.Allows(spec.Name) && cmd.allow()
+		cmd.ForReadOnlyUsers, cmd.Redacted, cmd.Replicas = !cmd.IsOpened && cmd.isForReadOnlyUsers(), cmd.redaction(), cmd.replicaUse()
 		cmd.IsRepeatable = cmd.isRepeatable()
 		cmd.IsAdvised = cmd.Handler == ForwardIfWhole || cmd.OnlyKey == 0 && len(cmd.Keys) > 0 && cmd.Across != WaitToPop &&
 			(cmd.Route == ByKey || cmd.Route == Emulable || cmd.Route == Blocking)

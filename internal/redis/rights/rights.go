@@ -12,6 +12,7 @@ import (
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/keyspec"
 	"github.com/ringproxy/ringproxy/internal/redis/command"
+	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
 // The errors, as Redis 7.0 words them.
@@ -93,11 +94,16 @@ func (r *Rights) Check(cmd *command.Command, args [][]byte, scratch []int) strin
 		return ""
 	}
 	keys, ok := cmd.FindKeys(scratch, args)
-	if !ok || slices.ContainsFunc(keys.At, func(at int) bool { return !r.keys.match(args[at]) }) ||
-		slices.ContainsFunc(keys.Patterns, func(start []byte) bool { return !r.keys.matchAllFrom(start) }) {
+	if !ok || slices.ContainsFunc(keys.At, func(at int) bool { return !r.Sees(args[at]) }) ||
+		slices.ContainsFunc(keys.Patterns, func(start []byte) bool { return !r.keys.matchAllFrom(start) || mayStartOwnKey(start) }) {
 		return errKey
 	}
 	return ""
+}
+
+// mayStartOwnKey reports whether one of the proxy's copies or records could start so.
+func mayStartOwnKey(start []byte) bool {
+	return topology.IsOwnKey(start) || strings.HasPrefix(topology.BorrowedPrefix, string(start)) || strings.HasPrefix(topology.MigrationPrefix, string(start))
 }
 
 func (r *Rights) denies(cmd *command.Command) bool {
@@ -110,10 +116,10 @@ func (r *Rights) denies(cmd *command.Command) bool {
 		return true
 	case cmd.Route == command.Scripting || cmd.HasUndeclaredKeys:
 		return true
-	case r.keys == nil && r.channels == nil:
+	case !r.SharesPool():
 		return false
 	}
-	return cmd.IsAllowed || cmd.Name == "migrate" || parent == "function" || isListed(aboutOthersClients) || isListed(aboutOthersChannels) ||
+	return cmd.IsOpened || parent == "function" || isListed(aboutOthersClients) || isListed(aboutOthersChannels) ||
 		r.keys != nil && isListed(aboutOthersKeys)
 }
 
@@ -138,11 +144,17 @@ func (r *Rights) checkChannels(cmd *command.Command, args [][]byte) string {
 	return ""
 }
 
+// SharesPool reports whether some of the pool's keys or channels are not the user's.
+func (r *Rights) SharesPool() bool { return r != nil && (r.keys != nil || r.channels != nil) }
+
 // HidesKeys reports whether there are any that Sees is false for.
 func (r *Rights) HidesKeys() bool { return r != nil && r.keys != nil }
 
-// Sees reports whether a key's name may be shown to the user.
-func (r *Rights) Sees(key []byte) bool { return r == nil || r.keys.match(key) }
+// Sees reports whether a key's name may be shown to the user. The proxy's own keys hold copies of
+// anyone's, so no pattern gives them.
+func (r *Rights) Sees(key []byte) bool {
+	return !r.HidesKeys() || r.keys.match(key) && !topology.IsOwnKey(key)
+}
 
 // Hears reports whether a message may be given to the user. A keyspace event has its key in one of the two.
 func (r *Rights) Hears(channel, payload []byte) bool {

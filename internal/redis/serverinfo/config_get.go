@@ -31,8 +31,8 @@ var publicSetting = regexp.MustCompile(`^(` + strings.Join([]string{
 // secretSetting is what stays hidden even when CONFIG GET is allowed.
 var secretSetting = regexp.MustCompile(`(?i)pass|auth|secret|token|credential|api.?key|user$`)
 
-// ConfigGet is given the patterns. A read-only user does not get the settings that allow has opened.
-func (server *Server) ConfigGet(s *sender.Sender, call *relay.Call, args [][]byte, isReadOnly bool) {
+// ConfigGet is given the patterns. With onlyPublic, it leaves out the settings that allow has opened.
+func (server *Server) ConfigGet(s *sender.Sender, call *relay.Call, args [][]byte, onlyPublic bool) {
 	var patterns []string
 	for _, arg := range args {
 		patterns = append(patterns, strings.ToLower(string(arg)))
@@ -40,7 +40,7 @@ func (server *Server) ConfigGet(s *sender.Sender, call *relay.Call, args [][]byt
 	f := s.FanOut(call, func(f *sender.Fanout) {
 		all := server.settings(f, server.ShowsAllSettings)
 		visible := all
-		if isReadOnly {
+		if onlyPublic {
 			visible = server.settings(f, false)
 		}
 		settings := map[string]string{}
