@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -111,19 +112,22 @@ func (p Pool) checkAccess(found *problems, path string) {
 	}
 }
 
+// aclRule matches the start of a pattern as ACL SETUSER takes it.
+var aclRule = regexp.MustCompile(`^(~|&|%[RWrw]+~)`)
+
 func checkConfinement(found *problems, path string, u User) {
 	for key, list := range map[string]*[]string{"keys": u.Keys, "channels": u.Channels} {
 		if list == nil && found.lines[path+"."+key] != 0 {
 			found.add(path+"."+key, "has no value; write [] to allow none, or remove it to allow all")
 		}
-		if list != nil && slices.ContainsFunc(*list, func(p string) bool { return p == "" || p[0] == '~' || p[0] == '&' || strings.HasPrefix(p, "%R~") }) {
+		if list != nil && slices.ContainsFunc(*list, func(p string) bool { return p == "" || aclRule.MatchString(p) }) {
 			found.add(path+"."+key, `takes patterns such as "shop:*", without the ~ or & of an ACL rule; write \~ for that character itself`)
 		}
 	}
 	if u.Deny == nil {
 		return
 	}
-	known := namesOf(slices.Concat(keyspec.Builtin, keyspec.Newer))
+	known := append(namesOf(slices.Concat(keyspec.Builtin, keyspec.Newer)), "client|setinfo") // which the proxy answers itself
 	for i, name := range *u.Deny {
 		at := fmt.Sprintf("%s.deny[%d]", path, i)
 		switch {
