@@ -1,9 +1,14 @@
+//go:build unix
+
 package e2e
 
 import (
 	"cmp"
+	"fmt"
+	"strings"
 	"testing"
 
+	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
 
@@ -74,4 +79,67 @@ func TestAReloadThatNarrowsAUserEndsWhatItHadBegun(t *testing.T) {
 	queued.Want("EXEC", "-EXECABORT ...")
 	blocked.Expect("-UNBLOCKED ...")
 	subscribed.ExpectClosed()
+}
+
+func TestALoginDoesNotChangeTheRepliesBeforeIt(t *testing.T) {
+	dialogue(t, start(t, shopUsers).dialAs("default"), `
+		SET other 1 → +OK
+		KEYS * → *1 $5 other
+		AUTH shop pw → +OK
+		KEYS * → *0
+		AUTH default pw → +OK`)
+}
+
+func TestATargetThatBecomesConfinedHearsOfNoMoreKeys(t *testing.T) {
+	f := start(t, "users: [{password: pw}, {name: shop, password: pw}]")
+	admin := f.dialAs("default")
+	redirectTo := func(target *testenv.Conn) *testenv.Conn {
+		source := f.dialAs("default")
+		target.Want("HELLO 3", "%7 ...")
+		dialogue(t, source, "HELLO 3 → %7 ...\nCLIENT TRACKING ON BCAST REDIRECT "+target.Do("CLIENT", "ID").String()+" → +OK")
+		return source
+	}
+	byReload, byLogin := f.dialAs("shop"), f.dialAs("default")
+	redirectTo(byReload)
+	source := redirectTo(byLogin)
+	f.reload(addrsOf(f.shards), shopUsers)
+	byLogin.Want("AUTH shop pw", "+OK")
+	admin.Want("SET secret 1", "+OK")
+	byLogin.Expect(">2 $10 invalidate _")
+	source.Expect(">2 $21 tracking-redir-broken ...")
+	byLogin.Want("PING", "+PONG")
+	byReload.ExpectClosed()
+}
+
+func TestACacheIsDroppedWhenALoginHidesItsKeys(t *testing.T) {
+	c := start(t, shopUsers).dialAs("default")
+	dialogue(t, c, "HELLO 3 → %7 ...\nCLIENT TRACKING ON → +OK\nGET other → _\nAUTH shop pw → +OK\n→ >2 $10 invalidate _")
+	dialogue(t, c, "AUTH shop pw → +OK\nPING → +PONG")
+}
+
+func TestAConfinedUserGetsNothingThatAllowOpens(t *testing.T) {
+	f := start(t, shopUsers, "allow: [config get]")
+	f.dialAs("default").Want("CONFIG GET dir", "*2 ...")
+	dialogue(t, f.dialAs("shop"), "CONFIG GET dir → -NOPERM ...\nCONFIG GET appendonly → *2 ...")
+}
+
+func TestARefusedCommandMovesNoKeys(t *testing.T) {
+	g := startGrowth(t, testenv.StartRedis(t), testenv.StartRedis(t), shopUsers)
+	keys := keysThatMove(t, g.two, 300)
+	setEach(g.dialAs("default"), keys, "v")
+	g.forward(crawling)
+	dialogue(t, g.dialAs("shop"), "MGET "+strings.Join(keys, " ")+" → "+noKey+"\nFUNCTION FLUSH → -NOPERM ...")
+	moved, _ := g.direct(1).Do("DBSIZE").Int()
+	equal(t, "most keys have stayed", moved < 150, true)
+}
+
+func TestLimitsThatAreWrittenAsAnACLRuleAreRefused(t *testing.T) {
+	parse := func(limits string) error {
+		_, err := config.Parse("test.yaml", []byte(configText([]string{"127.0.0.1:1"}, "users: [{password: pw, "+limits+"}]")))
+		return err
+	}
+	for _, mark := range []string{"~", "%R~", "%W~", "%RW~"} {
+		contains(t, fmt.Sprint(parse("keys: ['"+mark+"shop:*']")), "of an ACL rule")
+	}
+	testenv.Check(t, parse("keys: ['%*'], deny: [client setinfo]"))
 }

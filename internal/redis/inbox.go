@@ -14,9 +14,23 @@ func (s *session) openInbox() *relay.Inbox {
 	return s.inbox
 }
 
+// stopBeingTarget has those who redirect here told that their target has gone. The client must not be a monitor.
+func (s *session) stopBeingTarget() {
+	if s.isTarget {
+		s.inbox.Close()
+		// Frames may still be on their way to this loop, so a new inbox keeps the client here.
+		s.inbox, s.isTarget = s.client.NewInbox(s.deliver), false
+		s.deliver(tracking.PushInvalidateAll)
+	}
+}
+
 func (s *session) deliver(frame []byte) {
-	switch isLine := frame[0] == '+'; {
-	case isLine && !s.isMonitor:
+	isLine := frame[0] == '+'
+	if !isLine && s.sender.Rights != nil { // it may have been put here before its user changed
+		frame = tracking.Visible(frame, s.sender.Rights)
+	}
+	switch {
+	case frame == nil || isLine && !s.isMonitor:
 	case isLine || s.sender.Version() == resp.V3:
 		s.client.Push(frame)
 	case !s.subs.IsEmpty():

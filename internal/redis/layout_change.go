@@ -32,8 +32,7 @@ func (s *session) Adopted(old *topology.Layout, done func()) {
 // Restart implements blocking.Session. It runs the request under the newest layout, for the time
 // that it has left.
 func (s *session) Restart(r blocking.Request) {
-	if s.client.Adopt(); s.leaving || s.readOnly && !r.Command.ForReadOnlyUsers ||
-		s.sender.Rights != nil && s.sender.Rights.Check(r.Command, r.Args, nil) != "" { // its user has changed
+	if s.client.Adopt(); s.leaving || s.forbids(r.Command, r.Args) { // its user has changed
 		shardlink.Fail(r.Call, metrics.Denied, blocking.ErrUnblocked)
 		return
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/ringproxy/ringproxy/config"
 	"github.com/ringproxy/ringproxy/internal/metrics"
 	"github.com/ringproxy/ringproxy/internal/redis/blocking"
+	"github.com/ringproxy/ringproxy/internal/redis/command"
 	"github.com/ringproxy/ringproxy/internal/redis/rights"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
 	"github.com/ringproxy/ringproxy/internal/resp"
@@ -62,9 +63,7 @@ func (r *request) login(name, password []byte) bool {
 	switch {
 	case len(users) == 0 && string(name) == defaultUser:
 	case found >= 0:
-		r.user, r.readOnly, r.sender.Rights = users[found].Name, users[found].ReadOnly, rights.Of(users[found])
-		r.trust(true)
-		r.setMonitor(r.isMonitor && !r.readOnly && r.sender.Rights == nil)
+		r.become(users[found])
 	default:
 		// The name is left out: it is sometimes a password in the wrong place.
 		r.w.Log.Warn("login refused", "client", r.client.Addr)
@@ -72,6 +71,23 @@ func (r *request) login(name, password []byte) bool {
 		return false
 	}
 	return true
+}
+
+// become keeps the connection's state, as Redis does, unless the new user could not have set it up.
+func (s *session) become(u config.User) {
+	next := rights.Of(u)
+	isNews := next != nil && !next.Equal(s.sender.Rights)
+	s.user, s.readOnly, s.sender.Rights = u.Name, u.ReadOnly, next
+	s.trust(true)
+	s.setMonitor(s.isMonitor && !s.readOnly && next == nil)
+	if !isNews {
+		return
+	}
+	// A cache may hold keys of which it will hear no more.
+	if t := s.sender.Tracker(); t != nil {
+		t.InvalidateAll()
+	}
+	s.stopBeingTarget()
 }
 
 func (r *request) auth() {
@@ -99,6 +115,11 @@ func (r *request) isDenied() bool {
 	}
 	r.turnAwayWith(metrics.Denied, problem)
 	return true
+}
+
+// forbids reports whether its user may not send a request.
+func (s *session) forbids(cmd *command.Command, args [][]byte) bool {
+	return s.readOnly && !cmd.ForReadOnlyUsers || s.sender.Rights != nil && s.sender.Rights.Check(cmd, args, nil) != ""
 }
 
 func (r *request) whoami() { r.reply(resp.AppendBulk(r.sender.Buffer(), r.user)) }
@@ -137,7 +158,7 @@ func (s *session) confine(next *rights.Rights) {
 	isNews := next != nil && !next.Equal(s.sender.Rights)
 	if s.sender.Rights = next; isNews {
 		s.tx.Doom()
-		if s.subs != nil || s.isMonitor || s.sender.Tracker() != nil {
+		if s.subs != nil || s.isMonitor || s.isTarget || s.sender.Tracker() != nil {
 			s.expel()
 		} else if s.wait != nil {
 			s.wait.Interrupt(blocking.AsError)

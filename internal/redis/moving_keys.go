@@ -22,7 +22,7 @@ func (s *session) passesGate(cmd *command.Command, args [][]byte, following []by
 	}
 	commands := []command.Request{{Command: cmd, Request: resp.Request{Args: args}}}
 	switch {
-	case s.client.Untrusted || !cmd.Accepts(len(args)):
+	case s.client.Untrusted || !cmd.Accepts(len(args)) || s.forbids(cmd, args):
 		return true, nil
 	case s.tx != nil && cmd.Name == "exec":
 		commands = s.tx.Queued()

@@ -42,7 +42,7 @@ type session struct {
 	wait        *blocking.Wait
 	subs        *pubsub.Subscriber
 
-	isMonitor                 bool
+	isMonitor, isTarget       bool // the second, of another's CLIENT TRACKING
 	leaving, hungUp, isClosed bool
 }
 

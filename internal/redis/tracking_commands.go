@@ -42,7 +42,7 @@ func (r *request) findTarget(options tracking.Options) {
 	isTarget := func(s *session) bool {
 		return s.client.ID == id && !s.client.Untrusted && !s.leaving && (s.user == user || !isConfined && s.sender.Rights == nil)
 	}
-	r.visitSessions([]filter{isTarget}, func(s *session) { options.Target.Inbox = s.openInbox() }, func() {
+	r.visitSessions([]filter{isTarget}, func(s *session) { options.Target.Inbox, s.isTarget = s.openInbox(), true }, func() {
 		if options.Target.Inbox == nil || self.isClosed {
 			shardlink.Fail(call, metrics.BadRequest, "ERR The client ID you want redirect to does not exist")
 		} else {

@@ -114,7 +114,7 @@ var rules = map[string]Rule{
 	"echo":                local(""),
 	"time":                local("The proxy's clock."),
 	"role":                local("A master with no replicas."),
-	"auth":                local("As one of the pool's [users](security.md#users), or as on a Redis with no password if it has none."),
+	"auth":                local("As one of the pool's [users](security.md#users), or as on a Redis with no password if it has none.").settling(Always),
 	"monitor":             local("This pool's commands on this proxy.").in(NotInMulti),
 	"acl|whoami":          local(""),
 	"hello":               local("The version is the lowest among the shards.").settling(Always).in(NotInMulti),

@@ -14,8 +14,10 @@ import (
 	"github.com/ringproxy/ringproxy/internal/resp"
 )
 
+// PushInvalidateAll has a client drop its whole cache.
+var PushInvalidateAll = []byte(">2\r\n$10\r\ninvalidate\r\n_\r\n")
+
 var (
-	pushInvalidateAll = []byte(">2\r\n$10\r\ninvalidate\r\n_\r\n")
 	commandCachingYes = resp.Command("CLIENT", "CACHING", "YES")
 	commandCachingNo  = resp.Command("CLIENT", "CACHING", "NO")
 	stepTrackingOff   = shardlink.IfRefused(resp.Command("CLIENT", "TRACKING", "OFF"), func() {}) // the link is never reused
@@ -128,7 +130,7 @@ func (t *Tracker) Lost(link *relay.Link) {
 }
 
 // InvalidateAll has the client drop its whole cache.
-func (t *Tracker) InvalidateAll() { t.holder.Pushed(nil, pushInvalidateAll) }
+func (t *Tracker) InvalidateAll() { t.holder.Pushed(nil, PushInvalidateAll) }
 
 // reconnect is for BCAST. In the other modes a link is needed only by the next read.
 func (t *Tracker) reconnect() {
