@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"regexp"
 	"strconv"
 	"strings"
 )
@@ -19,6 +20,10 @@ const (
 
 // schemes has true for those with TLS.
 var schemes = map[string]bool{"redis": false, "rediss": true, "valkey": false, "valkeys": true, "tcp": false, "tls": true}
+
+// looksLikeURL matches a mangled one, such as host:6379/0 or redis//host:6379, which would pass for a socket's
+// relative path. One letter before a colon is a drive.
+var looksLikeURL = regexp.MustCompile(`^([^/@]{2,}:[^/@]*/|[^/@]:\d+/|[a-z]+//)`)
 
 // An Endpoint is where a server is and how to log in to it.
 type Endpoint struct {
@@ -45,6 +50,10 @@ func ParseListen(addr string) (Endpoint, error) {
 	switch {
 	case strings.Contains(addr, "://"):
 		return Endpoint{}, errors.New("a URL cannot be listened on; write host:port or a socket's path")
+	case strings.HasPrefix(addr, "unix:/"):
+		return socket(addr[len("unix:"):])
+	case looksLikeURL.MatchString(addr) && !strings.Contains(addr, "@"):
+		return Endpoint{}, errors.New("the part from the / on is not clear; write host:port, a URL with ://, or a socket's path that starts with / or ./")
 	case strings.Contains(addr, "/") && !strings.Contains(addr, "@") || strings.HasPrefix(addr, "/"):
 		return socket(addr)
 	}

@@ -11,7 +11,9 @@ func TestPastedAddressesAreTakenOrTheUnclearPartIsNamed(t *testing.T) {
 		"valkey://h": "h:6379 false", "VALKEYS://u:s3cr3t@h:1/0": "h:1 true u s3cr3t", "tcp://h:1": "h:1 false", "tls://h:1": "h:1 true",
 		"rediss://:s3cr3t@h:1/0?ssl_cert_reqs=required": "h:1 true s3cr3t", "rediss://h?ssl_cert_reqs=CERT_REQUIRED&db=0": "h:6379 true",
 		"redis://h?ssl=true&ssl_cert_reqs=required&password=s3cr3t&username=u": "h:6379 true u s3cr3t",
+		"redis://h?tls=true": "h:6379 true", "unix:/run/s": "/run/s false", "./a:1/s": "./a:1/s false", "run/s": "run/s false", "C:/s": "C:/s false",
 
+		"host:6379/0": "from the / on", "h:1/": "from the / on", "redis:/host:1": "from the / on", "redis//host:1": "from the / on",
 		"tcp://h": "write host:port", "http://h:1": `the scheme "http"`, "rediss://h?ssl_cert_reqs=none": "ssl_cert_reqs cannot be taken",
 		"redis://h?ssl_cert_reqs=required": "write rediss://", "rediss://h?ssl=false": "ssl cannot be taken", "redis://h?db=2": "db names a database",
 		"redis://h?socket_timeout=5": "socket_timeout is a client's own", "redis://:1?s3cr3t@h": "percent-encode", "redis://h?s3cr3t": "not options",

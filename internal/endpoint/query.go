@@ -32,7 +32,7 @@ func (e *Endpoint) takeQuery(query string) error {
 
 func (e *Endpoint) takeOption(name, value string) (problem string) {
 	switch {
-	case strings.HasPrefix(name, "ssl"):
+	case strings.HasPrefix(name, "ssl") || strings.HasPrefix(name, "tls"):
 		return e.takeTLSOption(name, strings.ToLower(value))
 	case name == "password" && e.Password == "":
 		e.Password = value
@@ -48,7 +48,7 @@ func (e *Endpoint) takeOption(name, value string) (problem string) {
 
 func (e *Endpoint) takeTLSOption(name, value string) (problem string) {
 	switch {
-	case name == "ssl" && (value == "true" || value == "false" && !e.TLS):
+	case (name == "ssl" || name == "tls") && (value == "true" || value == "false" && !e.TLS):
 		e.TLS = value == "true"
 	case !e.TLS:
 		return "needs TLS; write rediss://"
