@@ -174,3 +174,62 @@ func TestAMoveThatFailsLosesNothing(t *testing.T) {
 	awaitReply(t, c, "GET "+keyB, "-SHARDDOWN")
 	dialogue(t, c, "RPOPLPUSH @a @b → -SHARDDOWN ...\nSMOVE {@a}s @b m → -SHARDDOWN ...\nMSETNX {@a}n 1 @b 1 → -SHARDDOWN ..."+unchanged)
 }
+
+func TestEmulatedMovesOutlastReloadsAndAResharding(t *testing.T) {
+	t.Parallel()
+	const places, elements = 8, 40
+	shards := startShards(t, 3)
+	addrs := addrsOf(shards)
+	f := startAt(t, addrs[:2], emulate)
+	lists, sets, all := numberedKeys("list", places), numberedKeys("set", places), numberedKeys("e", elements)
+	c := f.dial()
+	c.Do(append([]string{"RPUSH", lists[0]}, all...)...)
+	c.Do(append([]string{"SADD", sets[0]}, all...)...)
+	dialogue(t, c, "SET 4:0 token → +OK\nSET 5:0 token → +OK")
+	var moves atomic.Int64
+	progress := func() {
+		goal := moves.Load() + 200
+		testenv.Eventually(t, "clients go on moving", func() bool { return moves.Load() > goal || t.Failed() })
+	}
+	during(t, 6, func(t *testing.T, id int) func(int) {
+		c, random := testenv.Dial(t, f.addr), rand.New(rand.NewPCG(1, uint64(id)))
+		return func(round int) {
+			from := random.IntN(places)
+			to := (from + 1 + random.IntN(places-1)) % places
+			command := [][]string{
+				{"LMOVE", lists[from], lists[to], "LEFT", "RIGHT"},
+				{"SMOVE", sets[from], sets[to], all[random.IntN(elements)]},
+				{"RENAME", fmt.Sprint(id, ":", round%places), fmt.Sprint(id, ":", (round+1)%places)},
+			}[id/2]
+			if reply := c.Do(command...); reply.IsError() {
+				t.Fatalf("%s gave %s", command, reply.String())
+			}
+			moves.Add(1)
+		}
+	}, func() {
+		progress()
+		f.reload(addrs[:2], emulate, "timeout: 7s")
+		progress()
+		f.reload(addrs, emulate, migrateFrom(addrs[:2], crawling))
+		progress()
+		f.reload(addrs, emulate, migrateFrom(addrs[:2]))
+		f.awaitMigration()
+		progress()
+		f.reload(addrs, emulate)
+		progress()
+	})
+	var inLists, inSets []string
+	for i := range places {
+		for element := range c.Do("LRANGE", lists[i], "0", "-1").All() {
+			inLists = append(inLists, element.String())
+		}
+		for member := range c.Do("SMEMBERS", sets[i]).All() {
+			inSets = append(inSets, member.String())
+		}
+	}
+	sorted := func(names []string) string { return strings.Join(slices.Sorted(slices.Values(names)), " ") }
+	equal(t, "the lists' elements", sorted(inLists), sorted(all))
+	equal(t, "the sets' members", sorted(inSets), sorted(all))
+	dialogue(t, c, "KEYS 4:* → *1 ...\nKEYS 5:* → *1 ...")
+	equal(t, "copies set aside", f.metric("migration_conflicts_total"), 0)
+}
