@@ -58,6 +58,15 @@ func TestDoctorNamesTheShardThatIsWrong(t *testing.T) {
 		{"MSET @a 1 @b 1", "", "problem misplaced_keys b", "1 of 2 sampled keys are not its own, so clients cannot reach them, such as 'hello' in database 0, which is shard a's"},
 		{"MSET @a 1 @b 1", "hot_keys: hide", "problem misplaced_keys b", "cannot reach them\n"},
 		{"ACL SETUSER default -dump", emulate, "problem permissions b; note permissions b", "it denies DUMP, so emulated commands fail"},
+		{"ACL SETUSER default resetkeys ~app:*", "", "note permissions b", "only some keys"},
+		{"ACL SETUSER default resetkeys ~app:*", emulate, "note permissions b; problem permissions b; note permissions b", "give the proxy's user ~ringproxy:borrowed:*"},
+		{"ACL SETUSER default resetkeys", "", "problem permissions b; note permissions b", "give the proxy's user ~*"},
+		{"ACL SETUSER default -exec", "", "note permissions b", "it denies EXEC, so transactions fail"},
+		{"ACL SETUSER default -select", "db: 12", "problem permissions b", "give the proxy's user +select\n"},
+		{"CONFIG SET hz 10", "db: 16", "problem database a; problem database b; problem database c", "it has no database 16"},
+		{"CONFIG SET maxmemory 1", "", "problem writes b", "it refuses writes: OOM"},
+		{"CONFIG SET min-replicas-to-write 1", "", "problem writes b", "it refuses writes: NOREPLICAS"},
+		{"CONFIG SET maxclients 1", "", "problem maxclients b", "no room for another client"},
 		{"CONFIG SET maxclients 20", "", "problem maxclients b", "raise the server's maxclients"},
 	} {
 		shards := startShards(t, 3)
@@ -72,6 +81,20 @@ func TestDoctorNamesTheShardThatIsWrong(t *testing.T) {
 	findings, text := examine(t, configText(append(addrsOf(shards), strings.Replace(shards[0].Addr, "127.0.0.1", "localhost", 1), testenv.FreeAddr(t))))
 	equal(t, "the findings", findings, "problem same_server c; problem down d; problem libraries")
 	contains(t, text, "the same server as shard a", "connection refused", `"lib": missing on b; version 1 on a`)
+}
+
+func TestDoctorRunsNothingOnAServerThatOnlyPretendsToQueue(t *testing.T) {
+	shard := testenv.StartRedis(t, "--rename-command", "MULTI", "", "--rename-command", "UNWATCH", "MULTI")
+	c := testenv.Dial(t, shard.Addr)
+	c.Want("SET k v", "+OK")
+	_, text := examine(t, configText([]string{shard.Addr}))
+	c.Want("GET k", "$1 v")
+	contains(t, text, "no other permission could be tried")
+}
+
+func TestDoctorGivesARemedyForACommandThatIsLacking(t *testing.T) {
+	_, text := examine(t, configText(addrsOf(startShards(t, 2, "--rename-command", "DUMP", "", "--rename-command", "EXEC", "")), emulate))
+	contains(t, text, "renamed DUMP, so emulated commands fail\n  remedy: ", "renamed EXEC, so transactions fail")
 }
 
 func TestDoctorFindsAnUnfinishedMigration(t *testing.T) {

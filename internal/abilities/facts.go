@@ -11,9 +11,24 @@ type Facts struct {
 	Passing               string
 	Eviction, Persistence string
 	Clients, MaxClients   int
-	// Denied has the commands that it was asked about and would refuse, with the first word of each error.
-	Denied map[string]string
+	// Denied has the commands that it was asked about and would refuse.
+	Denied map[string]Denial
+	// HasNoKeys says that the proxy's user may use no key at all.
+	HasNoKeys bool
+	// RefusesWrites is its error for any write, as when it is full.
+	RefusesWrites string
 }
+
+// A Denial says why a server would refuse a command. The zero value is none.
+type Denial uint8
+
+// The denials.
+const (
+	CommandDenied Denial = iota + 1
+	KeyDenied            // though the command is permitted
+	Lacking
+	NoSuchDatabase
+)
 
 // A SentinelView is what one Sentinel has told a doctor.
 type SentinelView struct {

@@ -3,6 +3,8 @@ package redis
 import (
 	"context"
 	"log/slog"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -10,6 +12,7 @@ import (
 	"github.com/ringproxy/ringproxy/internal/abilities"
 	"github.com/ringproxy/ringproxy/internal/backend/socket"
 	"github.com/ringproxy/ringproxy/internal/redis/handshake"
+	"github.com/ringproxy/ringproxy/internal/resp"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -35,7 +38,7 @@ func (Backend) Examine(ctx context.Context, shard *topology.Shard, timeout time.
 		facts.Passing = reply.String()
 	}
 	c.readFacts(ctx, &facts)
-	facts.Denied = c.tryUnrun(ctx, commands)
+	c.tryCommands(ctx, commands, &facts)
 	return facts, nil
 }
 
@@ -72,19 +75,61 @@ func (c shardConn) readFacts(ctx context.Context, facts *abilities.Facts) {
 	}
 }
 
-// tryUnrun queues commands in a transaction that it never runs, since a server refuses them already then.
-func (c shardConn) tryUnrun(ctx context.Context, commands []string) map[string]string {
-	denied := map[string]string{}
-	for i, words := range append([]string{"MULTI"}, commands...) {
-		reply, err := c.ask(ctx, strings.Fields(words)...)
-		if reply.HasCode("NOPERM") || handshake.IsUnknown(reply) || reply.HasCode("ERR unknown subcommand") {
-			denied[words], _, _ = strings.Cut(reply.String(), " ")
+// tryCommands queues them in a transaction that it never runs, since a server refuses them already then.
+// Only SELECT and an empty transaction are run.
+func (c shardConn) tryCommands(ctx context.Context, commands []string, facts *abilities.Facts) {
+	facts.Denied = map[string]abilities.Denial{}
+	try := func(words string) resp.Value {
+		reply, _ := c.ask(ctx, strings.Fields(words)...)
+		if denial := denialIn(reply); denial != 0 {
+			facts.Denied[words] = denial
 		}
-		if err != nil || i == 0 && reply.String() != "OK" {
-			break
+		return reply
+	}
+	isSelect := func(words string) bool { return strings.HasPrefix(words, "SELECT ") }
+	if i := slices.IndexFunc(commands, isSelect); i >= 0 {
+		try(commands[i])
+	}
+	// A server that lacks EXEC is still in the first transaction.
+	if try("MULTI").String() != "OK" || !handshake.IsUnknown(try("EXEC")) && try("MULTI").String() != "OK" {
+		return
+	}
+	for _, words := range slices.DeleteFunc(slices.Clone(commands), isSelect) {
+		switch reply := try(words); {
+		case len(reply) == 0:
+			return
+		case reply.HasCode("OOM") || reply.HasCode("MISCONF") || reply.HasCode("NOREPLICAS"):
+			facts.RefusesWrites = reply.String()
+		case !reply.IsError() && reply.String() != "QUEUED": // it has run this one, and would run the writes
+			facts.Denied["MULTI"] = abilities.Lacking
+			return
 		}
 	}
-	return denied
+	if slices.Contains(slices.Collect(maps.Values(facts.Denied)), abilities.KeyDenied) && try("DISCARD").String() == "OK" {
+		facts.HasNoKeys = c.hasNoKeys(ctx)
+	}
+}
+
+func denialIn(reply resp.Value) abilities.Denial {
+	switch text := reply.String(); {
+	case reply.HasCode("NOPERM") && strings.Contains(text, " to access "):
+		return abilities.KeyDenied
+	case reply.HasCode("NOPERM") || reply.HasCode("EXECABORT") && strings.Contains(text, "NOPERM"):
+		return abilities.CommandDenied
+	case handshake.IsUnknown(reply) || reply.HasCode("ERR unknown subcommand"):
+		return abilities.Lacking
+	case reply.HasCode("ERR DB index"):
+		return abilities.NoSuchDatabase
+	}
+	return 0
+}
+
+// hasNoKeys is false if the server will not say.
+func (c shardConn) hasNoKeys(ctx context.Context) bool {
+	name, _ := c.ask(ctx, "ACL", "WHOAMI")
+	user, _ := c.ask(ctx, "ACL", "GETUSER", name.String())
+	isEmpty := func(v resp.Value) bool { return string(v) == "$0\r\n\r\n" || string(v) == "*0\r\n" }
+	return isEmpty(user.Get("keys")) && (user.Get("selectors") == nil || isEmpty(user.Get("selectors")))
 }
 
 // AskSentinels implements backend.Examiner.
