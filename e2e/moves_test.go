@@ -175,13 +175,26 @@ func TestAMoveThatFailsLosesNothing(t *testing.T) {
 	dialogue(t, c, "RPOPLPUSH @a @b → -SHARDDOWN ...\nSMOVE {@a}s @b m → -SHARDDOWN ...\nMSETNX {@a}n 1 @b 1 → -SHARDDOWN ..."+unchanged)
 }
 
+// keysApart gives keys of which each even one is on another shard than each odd one, on two shards and on three.
+// A quarter of them move.
+func keysApart(t *testing.T, addrs []string, prefix string, n int) (keys []string) {
+	before, after := layoutOf(t, addrs[:2]), layoutOf(t, addrs)
+	ways := [][2]int{{0, 0}, {1, 1}, {0, 2}, {1, 1}}
+	for i := 0; len(keys) < n; i++ {
+		if key := fmt.Append(nil, prefix, i); ways[len(keys)%4] == [2]int{before.Locate(0, key), after.Locate(0, key)} {
+			keys = append(keys, string(key))
+		}
+	}
+	return keys
+}
+
+// Each move of an element is across shards, since one within a shard takes no lock.
 func TestEmulatedMovesOutlastReloadsAndAResharding(t *testing.T) {
 	t.Parallel()
 	const places, elements = 8, 40
-	shards := startShards(t, 3)
-	addrs := addrsOf(shards)
+	addrs := addrsOf(startShards(t, 3))
 	f := startAt(t, addrs[:2], emulate)
-	lists, sets, all := numberedKeys("list", places), numberedKeys("set", places), numberedKeys("e", elements)
+	lists, sets, all := keysApart(t, addrs, "list", places), keysApart(t, addrs, "set", places), numberedKeys("e", elements)
 	c := f.dial()
 	c.Do(append([]string{"RPUSH", lists[0]}, all...)...)
 	c.Do(append([]string{"SADD", sets[0]}, all...)...)
@@ -195,7 +208,7 @@ func TestEmulatedMovesOutlastReloadsAndAResharding(t *testing.T) {
 		c, random := testenv.Dial(t, f.addr), rand.New(rand.NewPCG(1, uint64(id)))
 		return func(round int) {
 			from := random.IntN(places)
-			to := (from + 1 + random.IntN(places-1)) % places
+			to := (from + 1 + 2*random.IntN(places/2)) % places
 			command := [][]string{
 				{"LMOVE", lists[from], lists[to], "LEFT", "RIGHT"},
 				{"SMOVE", sets[from], sets[to], all[random.IntN(elements)]},
