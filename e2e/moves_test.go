@@ -129,6 +129,34 @@ func TestOppositeMovesOfAMemberLeaveItInOneSet(t *testing.T) {
 	})
 }
 
+func TestAMemberThatGoesRoundWithinAndAcrossShardsStaysInOneSet(t *testing.T) {
+	t.Parallel()
+	onShardsAndCluster(t, func(t *testing.T, f *fixture) {
+		keys := []string{keyA, keyB, "{" + keyA + "}2"}
+		dialogue(t, f.dial(), "SADD @a m → :1")
+		inParallel(t, 6, func(t *testing.T, id int) {
+			c := testenv.Dial(t, f.addr)
+			for range 400 {
+				if reply := c.Do("SMOVE", keys[id%3], keys[(id+1)%3], "m"); reply.IsError() {
+					t.Fatal(reply.String())
+				}
+			}
+		})
+		f.dial().Want("EXISTS "+strings.Join(keys, " "), ":1")
+	})
+}
+
+func TestAMoveWithinAShardNeedsNoScripts(t *testing.T) {
+	f := start(t, emulate)
+	const moves = "SADD @a m → :1\nSMOVE @a {@a}2 m → :1\nSMOVE {@a}2 {@a}2 m → :1\nSMOVE @a {@a}2 m → :0\nSET @a v → +OK\n" +
+		"SMOVE {@a}2 @a m → -WRONGTYPE Operation against a key holding the wrong kind of value\nDEL @a {@a}2 → :2"
+	dialogue(t, f.dial(), moves)
+	for _, rule := range []string{"-exists", "+exists -eval"} {
+		f.direct(0).Want("ACL SETUSER default "+rule, "+OK")
+		dialogue(t, f.dial(), moves)
+	}
+}
+
 func TestOfRacingMSETNXsOneSetsAllItsKeys(t *testing.T) {
 	f := start(t, emulate)
 	const rounds = 100
@@ -188,7 +216,7 @@ func keysApart(t *testing.T, addrs []string, prefix string, n int) (keys []strin
 	return keys
 }
 
-// Each move of an element is across shards, since one within a shard takes no lock.
+// Each move of an element is across shards, since a list's move within a shard takes no lock.
 func TestEmulatedMovesOutlastReloadsAndAResharding(t *testing.T) {
 	t.Parallel()
 	const places, elements = 8, 40

@@ -127,6 +127,16 @@ func (r *request) moveElement(keys command.Keys) {
 	}
 }
 
+// moveMember minds the locks of emulated moves, wherever there could be one.
+func (r *request) moveMember() {
+	switch _, isWhole := r.scriptShard(); {
+	case isWhole || !r.sender.Emulates() || r.sender.IsPlanning() || r.sender.Locate(r.args[1]) != r.sender.Locate(r.args[2]):
+		r.forward()
+	default:
+		emulate.MoveMemberInPlace(&r.sender, r.call, r.keep())
+	}
+}
+
 func (r *request) setIfAllNew() {
 	if len(r.args)%2 == 0 {
 		r.rejectArity()

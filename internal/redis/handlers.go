@@ -68,6 +68,7 @@ func init() {
 		"scan":      (*request).scan,
 		"hscan":     (*request).scanKey,
 		"randomkey": (*request).randomKey,
+		"smove":     (*request).moveMember,
 		"xread":     (*request).readStreams,
 		"wait":      (*request).awaitReplicas,
 

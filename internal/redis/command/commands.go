@@ -59,7 +59,8 @@ var rules = map[string]Rule{
 	"copy":              atLastKey.withKeys(copyKeys, ""),
 	"rename":            renames, "renamenx": renames,
 	"lmpop": popsInOrder, "zmpop": popsInOrder,
-	"lmove": emulated(MoveElement), "rpoplpush": emulated(MoveElement), "smove": emulated(MoveMember), "msetnx": emulated(SetIfAllNew),
+	"lmove": emulated(MoveElement), "rpoplpush": emulated(MoveElement), "msetnx": emulated(SetIfAllNew),
+	"smove": {Route: Emulable, Across: MoveMember},
 
 	"blpop": blockingPop(List), "brpop": blockingPop(List), "blmpop": blockingPop(List),
 	"bzpopmin": blockingPop(SortedSet), "bzpopmax": blockingPop(SortedSet), "bzmpop": blockingPop(SortedSet),

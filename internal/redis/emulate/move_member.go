@@ -2,6 +2,7 @@ package emulate
 
 import (
 	"github.com/ringproxy/ringproxy/internal/redis/command"
+	"github.com/ringproxy/ringproxy/internal/redis/handshake"
 	"github.com/ringproxy/ringproxy/internal/redis/scripts"
 	"github.com/ringproxy/ringproxy/internal/redis/sender"
 	"github.com/ringproxy/ringproxy/internal/redis/shardlink"
@@ -21,6 +22,9 @@ if has ~= 1 then return has end
 return redis.pcall('SADD', KEYS[1], ARGV[2])`))
 	dropScript = scripts.New([]byte(unlock + `if not isHeld then return {err = 'ERR its lock had expired'} end
 return redis.pcall('SREM', KEYS[1], ARGV[2])`))
+	inPlaceScript = scripts.New([]byte(`local locks = redis.pcall('EXISTS', KEYS[3], KEYS[4])
+if locks == 1 or locks == 2 then return {ok = '` + isLocked + `'} end
+return redis.pcall('SMOVE', KEYS[1], KEYS[2], ARGV[1])`))
 )
 
 type memberMove struct {
@@ -78,4 +82,31 @@ func (m *memberMove) dropped(reply resp.Value, _ *relay.Failure) {
 	default:
 		m.answer(0)
 	}
+}
+
+// MoveMemberInPlace is SMOVE between two keys of one place. It waits while the member is locked in either, since
+// otherwise this could happen, with a and a2 on one shard:
+//
+//	SMOVE a b    adds the member to b
+//	SMOVE b a2   moves it on
+//	SMOVE a2 a   finds it in a still, and only removes it from a2
+//	SMOVE a b    removes it from a, and it is in no set
+func MoveMemberInPlace(s *sender.Sender, call *relay.Call, request command.Request) {
+	call.Exclusive()
+	source, dest, member := request.Args[1], request.Args[2], request.Args[3]
+	l, place := &locker{s: s}, s.Locate(source)
+	wire := inPlaceScript.Eval([][]byte{source, dest, lockName(place, source, member), lockName(place, dest, member)}, member)
+	moved := shardlink.OnReply(func(reply resp.Value, failure *relay.Failure) {
+		switch {
+		case failure == nil && (reply.HasCode("NOPERM") || handshake.IsUnknown(reply)): // so no move can take a lock there
+			s.Send(sender.At(place), request.Wire, shardlink.PassReply{}, call, 0)
+		case shardlink.PassError(call, reply, failure):
+		case reply.Kind() == '+':
+			l.tryAgain()
+		default:
+			call.Finish(reply)
+		}
+	})
+	l.begin = func() { s.SendScript(sender.At(place), wire, nil, moved, call, 0) }
+	l.start(call)
 }
