@@ -1,5 +1,5 @@
-# Only a pool's listen and shards are required; the other values here are the
-# defaults. docs/configuration.md has the whole reference.
+# Only a pool's listen and shards are required; the other values here, apart from
+# reshard, are the defaults. docs/configuration.md has the whole reference.
 #
 #   ringproxy check --config config.example.yaml
 #   ringproxy --config config.example.yaml
@@ -25,7 +25,11 @@ pools:
     # How often to look whether a shard's address has failed over to another server.
     address_check: 500ms
 
-    # Changing anything under ring remaps keys.
+    # Keys move when you change the shards, the ring or the pins. The default,
+    # "manual", leaves them behind. With several proxies this needs etcd; see
+    # docs/resharding.md.
+    reshard: auto
+
     ring:
       distribution: ring
       # Points on the ring for each unit of weight. More points, more even shares.
@@ -41,22 +45,16 @@ pools:
       - {name: c, addr: "127.0.0.1:7003", weight: 1}
       # With a password from the environment:
       # - {name: d, addr: "redis://user:${D_PASSWORD}@d.internal:6379"}
+      # One that is leaving. Delete its line once ringproxy status says that it is empty:
+      # - {name: e, addr: "127.0.0.1:7006", drain: true}
       # The short form, whose name is its host:port:
       # - 127.0.0.1:7005
 
     # A Redis Cluster goes here, in place of shards and ring; see docs/cluster.md.
     # cluster: [127.0.0.1:7000]
 
-    # After a change to shards, ring or pins, the earlier layout goes here, and the
-    # keys move. See docs/resharding.md; with several proxies it needs etcd.
-    # migrate_from:
-    #   shards:
-    #     - {name: a, addr: "127.0.0.1:7001"}
-    #     - {name: b, addr: "127.0.0.1:7002"}
-
     # Whole databases or key prefixes that live on one shard, for programs that
     # need any transaction or script to work. ringproxy advise says which.
-    # Changing pins remaps keys.
     # pins:
     #   - {db: 5}
     #   - {prefix: "bull:", shard: b}

@@ -66,7 +66,7 @@ func TestTheAdviceExplainsItselfAndKeepsThePoolsPins(t *testing.T) {
 	f := start(t, "pins: [{db: 4, shard: b}, {prefix: 'bull:old:'}]")
 	play(f.dial(), strings.Repeat("GET page:1; ", 6)+"EVAL return(1) 2 bull:a bull:b; RENAME hello foo")
 	contains(t, f.advise(), "among 8 requests", `1      script  0   "bull:"  pin {prefix: "bull:"}  'bull:a' 'bull:b'`, "1      rename  0   -        cross_shard: emulate",
-		"    cross_shard: emulate\n    pins:\n      - {db: 4, shard: \"b\"}\n      - {prefix: \"bull:\"}\n", "gives up atomicity", "migrate_from", "About 88% of the requests would still spread")
+		"    cross_shard: emulate\n    pins:\n      - {db: 4, shard: \"b\"}\n      - {prefix: \"bull:\"}\n", "gives up atomicity", "reshard: auto", "About 88% of the requests would still spread")
 }
 
 func TestCROSSSHARDOffersOnlyWhatWouldWork(t *testing.T) {
@@ -75,7 +75,7 @@ func TestCROSSSHARDOffersOnlyWhatWouldWork(t *testing.T) {
 	long := "{hello}" + strings.Repeat("k", 100)
 	for _, tc := range []struct{ setting, commands, want, unwanted string }{
 		{"", "RENAME hello foo", "keys 'hello' and 'foo' live on shards 'a' and 'b'; nothing was done. Give the keys one hash tag, as in {user1}:a and {user1}:b; " +
-			"or set cross_shard: emulate, which is not atomic; or add {db: 0} to pins, with migrate_from if the keys exist", "prefix"},
+			"or set cross_shard: emulate, which is not atomic; or add {db: 0} to pins, with reshard: auto if the keys exist", "prefix"},
 		{"", "EVAL return(1) 2 bull:q:{hello} bull:q:{foo}", `add {prefix: "bull:"} to pins,`, emulation},
 		{"pins: [{prefix: 'rq:job:', shard: a}]", "WATCH rq:job:1 rq:{foo}", `add {prefix: "rq:"} to pins in place of the narrower ones`, emulation},
 		{"", "SELECT 2; WATCH hello; MULTI; GET foo", "add {db: 2} to pins", emulation},

@@ -30,7 +30,7 @@ func TestACheckedScriptReachesOnlyKeysThatAreSureToBeThere(t *testing.T) {
 	}
 	const script = "local r = redis; r.call('set', KEYS[1], 1); return r.call('del', 'app:b')"
 	equal(t, "the error", c.Do("EVAL", script, "1", "app:a").String(), "CROSSSHARD script "+digestOf(script)+" was stopped: it declares 'app:a', and reached for 'app:b', "+
-		`which can be on another shard; its earlier writes stay. Give the keys one hash tag, as in {user1}:a and {user1}:b; or add {prefix: "app:"} to pins, with migrate_from if the keys exist. See ringproxy advise`)
+		`which can be on another shard; its earlier writes stay. Give the keys one hash tag, as in {user1}:a and {user1}:b; or add {prefix: "app:"} to pins, with reshard: auto if the keys exist. See ringproxy advise`)
 	contains(t, c.Do("EVAL", "local r = redis; return r.call('get', 'k')", "0").String(), "it declares no key, and reached for 'k'", "Add {db: 0} to pins")
 	contains(t, c.Do("EVAL", "KEYS[1] = 'other'; return redis.pcall('get', KEYS[1]).err", "1", "k").String(), "CROSSSHARD")
 	contains(t, c.Do("EVAL", "return server.call('get', 'other')", "1", "k").String(), "CROSSSHARD")

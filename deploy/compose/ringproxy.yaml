@@ -3,6 +3,7 @@ admin:
 pools:
   cache:
     listen: 0.0.0.0:6380
+    reshard: auto
     shards:
       - {name: a, addr: "a:6379"}
       - {name: b, addr: "b:6379"}

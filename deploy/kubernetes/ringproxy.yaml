@@ -10,6 +10,7 @@ shutdown: {delay: 10s, timeout: 15s}
 pools:
   cache:
     listen: 0.0.0.0:6380
+    reshard: auto
     shards:
       - {name: a, addr: "redis-0.redis:6379"}
       - {name: b, addr: "redis-1.redis:6379"}

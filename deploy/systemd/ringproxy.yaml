@@ -4,5 +4,6 @@
 pools:
   default:
     listen: 127.0.0.1:6380
+    reshard: auto
     shards:
       - {name: a, addr: "127.0.0.1:6379"}

@@ -50,7 +50,7 @@ func (e *exam) checkOwners(ctx context.Context, shard *topology.Shard) {
 	}
 	if strays > 0 {
 		e.find(Problem, "misplaced_keys", shard, fmt.Sprintf("%d of %d sampled keys are not its own, so clients cannot reach them%s", strays, len(keys), example),
-			"if the shards, weights, ring or pins have changed, put the earlier ones under migrate_from; see docs/resharding.md")
+			"if the shards, weights, ring or pins have changed, put the earlier ones under migrate_from; see docs/migrate-from.md")
 	} else if err != nil {
 		e.find(Note, "misplaced_keys", shard, "its keys could not be sampled: "+topology.Cause(err), "")
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 const leftoverAdvice = ", which could hide the real ones. Find out whose they are before you delete them; " +
-	"see Mistakes in docs/resharding.md"
+	"see Checks in docs/resharding.md"
 
 // convincing is how many keys, all where a plan puts them, are too many to be there by chance.
 const convincing = 20

@@ -124,6 +124,3 @@ func Traces(plan topology.Plan, record Record, seen []Sighting) (begun, undoes b
 	}
 	return begun, undoes
 }
-
-// IsRefused reports whether the shard has answered with an error.
-func (s Sighting) IsRefused() bool { return errors.Is(s.Err, ErrRefused) }

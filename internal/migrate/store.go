@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"os"
 	"regexp"
 	"time"
@@ -230,6 +232,12 @@ func shardError(shard *topology.Shard, err error) error {
 
 func timedOut(err error) bool {
 	return errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded)
+}
+
+// IsSilence reports whether an error is the want of an answer, as opposed to a server's refusal.
+func IsSilence(err error) bool {
+	_, isNetwork := errors.AsType[net.Error](err)
+	return isNetwork || timedOut(err) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.Canceled)
 }
 
 // A wordedError has a text for clients, without the addresses that its cause may have.

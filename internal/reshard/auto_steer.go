@@ -138,7 +138,7 @@ func (p *Pool) noteUnkept(ctx context.Context, seen []migrate.Sighting) {
 		if s.Err == nil || s.Record.Generation > 0 {
 			problem = nil
 			break
-		} else if s.Shard.Up() && s.IsRefused() {
+		} else if s.Shard.Up() && !migrate.IsSilence(s.Err) {
 			problem = new("no shard holds the record of the layout, so change shards only by a reload: " + migrate.AllAnswered([]migrate.Sighting{s}).Error())
 		}
 	}

@@ -48,7 +48,7 @@ func (p *Pool) Change(edit *Edit) {
 // strand notes a change of placement that moves no key. After a second, a key's new owner may have
 // an older copy than its last.
 func (p *Pool) strand(now *stage, next *topology.Layout) {
-	advice := "; see Mistakes in docs/resharding.md"
+	advice := "; see docs/migrate-from.md"
 	if p.stranded = append(p.stranded, topology.Plan{From: now.To, To: next.Fingerprint}); len(p.stranded) == 1 {
 		advice = "; to move them, add migrate_from and reload, or add reshard: auto and reload"
 	}

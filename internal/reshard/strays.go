@@ -2,7 +2,6 @@ package reshard
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -21,8 +20,8 @@ func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 // A sample has some keys of each shard that has any, by the shard's name.
 type sample map[string][]topology.Key
 
-// takeSample passes over a shard that has not answered, or that will not list its keys. One that fails
-// otherwise is given the error in its sighting.
+// takeSample passes over a shard that has not answered, or that will not list its keys. One that falls
+// silent is given the error in its sighting.
 func takeSample(ctx context.Context, seen []migrate.Sighting, patience time.Duration, take func(context.Context, *topology.Shard) ([]topology.Key, error)) sample {
 	found := sample{}
 	for i, s := range seen {
@@ -32,7 +31,7 @@ func takeSample(ctx context.Context, seen []migrate.Sighting, patience time.Dura
 		ctx, cancel := context.WithTimeout(ctx, patience)
 		if keys, err := take(ctx, s.Shard); len(keys) > 0 {
 			found[s.Shard.Name] = keys
-		} else if !errors.Is(err, migrate.ErrRefused) {
+		} else if migrate.IsSilence(err) {
 			seen[i].Err = err
 		}
 		cancel()
@@ -55,7 +54,7 @@ func (s sample) strayShare(layout *topology.Layout) float64 {
 
 func (p *Pool) warnOfStrays(share float64) {
 	p.Log.Warn("some keys are on shards that do not own them, so clients cannot reach them; if the shards have changed, "+
-		"go back to the earlier ones, add reshard: auto, and then make the edit; see Mistakes in docs/resharding.md", "remapped", percent(share))
+		"go back to the earlier ones, add reshard: auto, and then make the edit; if clients have written since, see docs/migrate-from.md", "remapped", percent(share))
 }
 
 // noticeStrays is for a lone proxy that moves no keys. It goes by the record, or failing that by

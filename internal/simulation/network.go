@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -17,7 +18,7 @@ import (
 )
 
 var (
-	errReset   = errors.New("connection reset")
+	errReset   = error(syscall.ECONNRESET)
 	errKilled  = errors.New("the proxy is dead")
 	errLoading = errors.New("LOADING")
 )
