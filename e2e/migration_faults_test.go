@@ -86,7 +86,7 @@ func TestAForgottenMigrateFromCanBeGivenLate(t *testing.T) {
 	c.Want("MSET "+strings.Join(keys, " old ")+" old", "+OK")
 	f.reload(two)
 	c.Want("SET "+keys[0]+" new", "+OK")
-	contains(t, fmt.Sprint(f.reloadFrom(configText(two[:1], migrateFrom(two)))), "see Mistakes")
+	contains(t, fmt.Sprint(f.reloadFrom(configText(two[:1], migrateFrom(two)))), "see Checks")
 	f.reload(two, migrateFrom(two[:1]))
 	f.awaitMigration()
 	dialogue(t, c, "MGET "+keys[0]+" "+keys[1]+" → *2 $3 new $3 old\nDBSIZE → :20")

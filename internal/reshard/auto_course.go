@@ -56,6 +56,9 @@ func (p *Pool) position() position {
 // error, which says why the keys cannot go where the file places them, that is the plan in effect.
 func (p *Pool) course(f, last *file, at position) (topology.Plan, error) {
 	next, earlier := topology.Plan{From: at.To, To: f.fingerprint}, cmp.Or(at.From, at.behind, at.earlier)
+	if p.member != nil && p.member.Agreed().To == "" {
+		return at.Plan, nil // a fleet's first state must be the layout in use
+	}
 	if f.fingerprint != at.To && p.isOld(f) && !p.member.IsWanted(next) {
 		return at.Plan, errOldFile
 	}

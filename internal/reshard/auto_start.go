@@ -155,6 +155,8 @@ func (p *Pool) firstLayout(ctx context.Context, f *file, all *topology.Layout, s
 		return nil, fmt.Errorf("the shards that answer have no record, so a drained one may still have keys: %w", silence)
 	case len(found) == 0 && !store.IsCache():
 		return nil, fmt.Errorf("the shards that answer are empty, so one that does not may have the keys: %w", silence)
+	case found.strayShare(own) > 0:
+		return nil, fmt.Errorf("the keys are not where the file places them, and a shard that does not answer may have the record: %w", silence)
 	}
 	if found.strayShare(own) == 0 {
 		return own, nil

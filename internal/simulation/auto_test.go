@@ -173,16 +173,20 @@ func (r *run) startWithOldFile(old file) {
 }
 
 // checkRecordFor ends the checks of a run in which a lone proxy starts while the newest generation
-// is on no shard of its file. Nothing is promised then.
+// is on no shard of its file, or only on silent ones while another has an older record. Nothing is promised then.
 func (r *run) checkRecordFor(n *node) {
-	var known, newest int64
+	var known, heard, newest int64
 	for _, p := range r.proxies {
 		newest = max(newest, p.generation)
 	}
 	for _, name := range n.file.to + n.file.drained {
-		known = max(known, generationIn(r.shards[string(name)].notes[migrate.RecordNote]))
+		s, now := r.shards[string(name)], time.Now()
+		generation := generationIn(s.notes[migrate.RecordNote])
+		if known = max(known, generation); now.After(s.pausedUntil) && now.After(s.downUntil) && now.After(s.loadingUntil) {
+			heard = max(heard, generation)
+		}
 	}
-	if known < newest && !r.inFleet && !r.oracle.forgotten {
+	if (known < newest || heard > 0 && heard < newest) && !r.inFleet && !r.oracle.forgotten {
 		r.oracle.forgotten = true
 		r.oracle.count("runs that lost every copy of the record")
 	}
