@@ -90,16 +90,20 @@ func mainNames(shards []Shard) map[string]string {
 	return names
 }
 
-func (p Pool) checkShards(found *problems, pool string) {
-	path := pool + ".shards"
-	if len(p.Shards) == 0 {
+func checkShardCount(found *problems, path string, shards []Shard) {
+	if len(shards) == 0 {
 		found.add(path, "there is no shard; add a line such as shards: [127.0.0.1:6379]")
-	} else if len(onRing(p.Shards)) == 0 {
+	} else if len(onRing(shards)) == 0 {
 		found.add(path, "every shard has drain: true, so the keys have nowhere to go")
 	}
-	if len(p.Shards) > maxShards {
-		found.add(path, "has %d shards and the limit is %d", len(p.Shards), maxShards)
+	if len(shards) > maxShards {
+		found.add(path, "has %d shards and the limit is %d", len(shards), maxShards)
 	}
+}
+
+func (p Pool) checkShards(found *problems, pool string) {
+	path := pool + ".shards"
+	checkShardCount(found, path, p.Shards)
 	names, servers, first := map[string]string{}, map[string]string{}, map[string]Shard{}
 	for i, s := range p.Shards {
 		at := fmt.Sprintf("%s[%d]", path, i)

@@ -217,16 +217,20 @@ func (p *Pool) enter(state fleet.State) error {
 	if state.Phase == migrate.Moving && (old.Phase != migrate.Moving || !old.drained || old.Plan != state.Plan) {
 		p.Log.Info("keys are moving", "from", state.From, "to", state.To)
 	} else if old.From != "" && state.Plan == (topology.Plan{To: old.To}) && base.Plan() == old.Plan {
-		if p.ended.Store(new(time.Now())); p.file.Load().isAuto() {
-			p.Log.Info("every key has moved")
-		} else {
-			p.Log.Info("every key has moved; migrate_from can go")
-		}
-		for _, shard := range p.leaving() {
-			if shard.Empty {
-				p.Log.Info("shard is empty, and can be taken away", "shard", shard.Name)
-			}
-		}
+		p.noteEnd()
 	}
 	return nil
+}
+
+func (p *Pool) noteEnd() {
+	if p.ended.Store(new(time.Now())); p.file.Load().isAuto() {
+		p.Log.Info("every key has moved")
+	} else {
+		p.Log.Info("every key has moved; migrate_from can go")
+	}
+	for _, shard := range p.leaving() {
+		if shard.Empty {
+			p.Log.Info("shard is empty, and can be taken away", "shard", shard.Name)
+		}
+	}
 }

@@ -103,7 +103,8 @@ func (r *Rights) Check(cmd *command.Command, args [][]byte, scratch []int) strin
 
 // mayStartOwnKey reports whether one of the proxy's copies or records could start so.
 func mayStartOwnKey(start []byte) bool {
-	return topology.IsOwnKey(start) || strings.HasPrefix(topology.BorrowedPrefix, string(start)) || strings.HasPrefix(topology.MigrationPrefix, string(start))
+	return topology.IsOwnKey(start) ||
+		slices.ContainsFunc([]string{topology.BorrowedPrefix, topology.MigrationPrefix}, func(own string) bool { return strings.HasPrefix(own, string(start)) })
 }
 
 func (r *Rights) denies(cmd *command.Command) bool {

@@ -1,0 +1,117 @@
+//go:build unix
+
+package e2e
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/ringproxy/ringproxy/internal/testenv"
+)
+
+func TestTheRecordHasNoSecretAndClientsDoNotSeeIt(t *testing.T) {
+	t.Parallel()
+	// Without functions the record is a key.
+	shards := append(startShards(t, 1, "--requirepass", "s3cr3t", "--rename-command", "FUNCTION", ""), startShards(t, 2, "--requirepass", "s3cr3t")...)
+	three := []string{"redis://:s3cr3t@" + shards[0].Addr, shards[1].Addr + ", password: s3cr3t", "redis://default:s3cr3t@" + shards[2].Addr}
+	n := startNode(t, three[:2], auto)
+	keys := fill(t, n.addr, 300)
+	n.reload(three)
+	n.awaitArrival(three)
+	direct := testenv.Dial(t, shards[0].Addr)
+	dialogue(t, direct, "AUTH s3cr3t → +OK\nSELECT 15 → +OK")
+	record := direct.Do("GET", "ringproxy:migration:record").String()
+	contains(t, record, shards[2].Addr)
+	equal(t, "the password is in it", strings.Contains(record, "s3cr3t"), false)
+	dialogue(t, n.dial(), "SELECT 15 → +OK\nKEYS * → *0")
+
+	// After a restart only the file can give shard c's password.
+	n.restartOn(three[:2])
+	n.awaitProblem("give it a line, with drain: true")
+	n.reload(changing(three, 2, drain))
+	n.awaitArrival(three[:2])
+	wantKeys(t, n.addr, keys)
+}
+
+func TestAutoMayComeInTheSameEditAsTheShard(t *testing.T) {
+	t.Parallel()
+	for _, way := range []string{"reload", "restart", "late reload", "late restart", "drain"} {
+		three := addrsOf(startShards(t, 3))
+		n := startNode(t, three[:2])
+		keys, lines := fill(t, n.addr, 300), three
+		switch way {
+		case "reload":
+			n.reload(three, auto)
+		case "restart":
+			n.restartOn(three, auto)
+		case "late reload":
+			n.reload(three)
+			contains(t, n.Output(), "add reshard: auto and reload", "remapped=33.")
+			n.reload(three, auto)
+		case "late restart": // of a pool that has a record
+			n.restartOn(three[:2], auto)
+			wantKeys(t, n.addr, keys)
+			n.restartOn(three)
+			testenv.Eventually(t, "it warns", func() bool { return strings.Contains(n.Output(), "remapped=33.") })
+			n.dial().Want("SET "+keysThatMove(t, three, 1)[0]+" 1", "+OK")
+			n.restartOn(three, auto)
+		case "drain":
+			lines = changing(three[:2], 0, drain)
+			n.wantRefusal("its keys would be left behind; add reshard: auto", lines)
+			n.restartOn(lines, auto)
+		}
+		n.awaitArrival(lines)
+		wantKeys(t, n.addr, keys)
+	}
+}
+
+func TestARestartThatStrandsKeysWarns(t *testing.T) {
+	t.Parallel()
+	three := addrsOf(startShards(t, 3))
+	n := startNode(t, three[:2])
+	fill(t, n.addr, 300)
+	n.restartOn(three)
+	testenv.Eventually(t, "it warns", func() bool { return strings.Contains(n.Output(), "clients cannot reach them") })
+	contains(t, n.Output(), "add reshard: auto", "remapped=3")
+}
+
+func TestAStartWithAnEditServesTheLayoutInUseUntilTheKeysCanMove(t *testing.T) {
+	t.Parallel()
+	shards := startDigestible(t, 2)
+	two := addrsOf(shards)
+	n := startNode(t, two[:1], auto)
+	keys := fill(t, n.addr, 100)
+
+	// The new shard alone says nothing of the pool, and must not pass for it.
+	shards[0].Kill()
+	n.restartOn(two)
+	n.awaitProblem("no key is served until the layout in use is known: the shards that answer are empty")
+	n.dial().Want("GET "+keysThatMove(t, two, 1)[0], "-SHARDDOWN...")
+
+	shards[1].Kill()
+	shards[0].Restart()
+	n.awaitProblem("keys cannot be moved: shard b")
+	wantKeys(t, n.addr, keys)
+	shards[1].Restart()
+	n.awaitArrival(two)
+	wantKeys(t, n.addr, keys)
+}
+
+func TestAServerFromAnotherPoolBringsNoLayoutAlong(t *testing.T) {
+	t.Parallel()
+	addrs := addrsOf(startShards(t, 3))
+	first := startNode(t, addrs[:2], auto)
+	keys := fill(t, first.addr, 100)
+	first.reload(changing(addrs[:2], 1, drain))
+	first.awaitArrival(addrs[:1])
+	first.reload(addrs[:1])
+
+	lines := []string{"", "", addrs[2], addrs[1]}
+	second := startNode(t, lines[:3], auto)
+	others := fill(t, second.addr, 200)
+	second.restartOn(lines)
+	second.awaitArrival(lines)
+	wantKeys(t, second.addr, others)
+	wantKeys(t, first.addr, keys)
+	first.dial().Want("DBSIZE", ":100")
+}
