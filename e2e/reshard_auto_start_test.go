@@ -4,7 +4,9 @@ package e2e
 
 import (
 	"strings"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/ringproxy/ringproxy/internal/testenv"
 )
@@ -73,6 +75,11 @@ func TestARestartThatStrandsKeysWarns(t *testing.T) {
 	n.restartOn(three)
 	testenv.Eventually(t, "it warns", func() bool { return strings.Contains(n.Output(), "clients cannot reach them") })
 	contains(t, n.Output(), "add reshard: auto", "remapped=3")
+
+	two := []string{testenv.StartMemcached(t).Addr, testenv.StartMemcached(t).Addr}
+	storeItems(t, two[0], keysThatMove(t, two, 10), "v")
+	n = startNode(t, two, memcached)
+	testenv.Eventually(t, "it warns of the items", func() bool { return strings.Contains(n.Output(), "remapped=100.0%") })
 }
 
 func TestAStartWithAnEditServesTheLayoutInUseUntilTheKeysCanMove(t *testing.T) {
@@ -114,4 +121,65 @@ func TestAServerFromAnotherPoolBringsNoLayoutAlong(t *testing.T) {
 	wantKeys(t, second.addr, others)
 	wantKeys(t, first.addr, keys)
 	first.dial().Want("DBSIZE", ":100")
+}
+
+func TestAFlushJustBeforeAShutdownLeavesTheRecord(t *testing.T) {
+	t.Parallel()
+	two := addrsOf(startShards(t, 2))
+	n := startNode(t, two, auto)
+	keys := fill(t, n.addr, 100)
+	n.dial().Want("FUNCTION FLUSH", "+OK")
+	testenv.Check(t, n.Signal(syscall.SIGTERM))
+	n.Wait()
+	n.restartOn(two[:1])
+	n.awaitProblem("shard b")
+	wantKeys(t, n.addr, keys)
+}
+
+func TestAFirstStartRecordsNoLayoutThatTheKeysContradict(t *testing.T) {
+	t.Parallel()
+	two := addrsOf(startShards(t, 2))
+	n, heavier := startNode(t, two), changing(two, 1, ", weight: 3")
+	keys := fill(t, n.addr, 200)
+	n.restartOn(heavier, auto)
+	n.awaitProblem("the layout is not recorded")
+	n.restartOn(two, auto)
+	wantKeys(t, n.addr, keys)
+	n.restartOn(heavier, auto)
+	n.awaitArrival(heavier)
+	wantKeys(t, n.addr, keys)
+
+	n.restartOn(append([]string{"", ""}, "localhost:"+portOf(two[0]), "localhost:"+portOf(two[1])), auto)
+	n.awaitProblem("placed by other names")
+}
+
+func TestAFirstStartDrainsNoShardThatHidesItsKeys(t *testing.T) {
+	t.Parallel()
+	for denied, problem := range map[string]string{"-scan": "will not list its keys", "-info": "keys cannot be moved"} {
+		two := addrsOf(startShards(t, 2))
+		n := startNode(t, two)
+		keys := fill(t, n.addr, 100)
+		testenv.Dial(t, two[1]).Want("ACL SETUSER default "+denied, "+OK")
+		n.restartOn(changing(two, 1, drain), auto)
+		n.awaitProblem(problem)
+		if reply := n.dial().Do(append([]string{"EXISTS"}, keys...)...); !reply.IsError() {
+			equal(t, "keys", reply.String(), "100")
+		}
+	}
+}
+
+func TestNoShardIsEjectedBeforeTheLayoutIsKnown(t *testing.T) {
+	t.Parallel()
+	shards := startShards(t, 4)
+	four := addrsOf(shards)
+	n := startNode(t, four[:3], "eject_after: 100ms")
+	fill(t, n.addr, 300)
+	before := testenv.Dial(t, four[0]).Do("DBSIZE").String()
+	n.Kill()
+	shards[1].Kill()
+	n.restartOn(changing(four, 2, drain), auto)
+	n.awaitProblem("a drained one may still have keys")
+	time.Sleep(time.Second) // in which it would have been
+	equal(t, "keys on shard a", testenv.Dial(t, four[0]).Do("DBSIZE").String(), before)
+	equal(t, "an ejection", strings.Contains(n.Output(), "ejected"), false)
 }

@@ -60,7 +60,7 @@ func TestAShardIsDrainedBeforeItsLineCanGo(t *testing.T) {
 	contains(t, text, "shard b holds keys, and the file lacks it")
 
 	n.reload(changing(three, 1, drain), crawling)
-	equal(t, "the shards that leave", fmt.Sprint(n.status().Leaving), "[{b false}]")
+	equal(t, "the shards that leave", fmt.Sprint(n.status().Leaving), "[shard b is draining, and still has keys]")
 	n.wantRefusal("shard b ("+three[1]+") holds keys", without)
 	n.reload(changing(three, 1, drain))
 	contains(t, n.wait(), "shard b is empty")
@@ -69,7 +69,7 @@ func TestAShardIsDrainedBeforeItsLineCanGo(t *testing.T) {
 	shards[1].Kill()
 	n.restartOn(changing(three, 1, drain))
 	wantKeys(t, n.addr, keys)
-	equal(t, "the shards that leave", fmt.Sprint(n.status().Leaving), "[{b true}]")
+	contains(t, n.wait(), "shard b is empty")
 	n.reload(without)
 	wantKeys(t, n.addr, keys)
 }
@@ -134,9 +134,10 @@ func TestADeadShardIsGivenUpOnlyWhenAbandoned(t *testing.T) {
 		}
 		lost := testenv.Dial(t, four[dead]).Do("KEYS", "*")
 		shards[dead].Kill()
-		n.wantRefusal("shard "+shardName(dead), changing(lines, dead, drain))
+		testenv.Eventually(t, "it is down", func() bool { return !n.status().Shards[dead].Up })
+		n.wantRefusal("add abandon: true", changing(lines, dead, drain))
 		n.reload(changing(lines, dead, abandon))
-		contains(t, n.wait(), "shard "+shardName(dead)+" is empty")
+		contains(t, n.wait(), "shard "+shardName(dead)+" is given up")
 		for key := range lost.All() {
 			n.dial().Want("EXISTS "+key.String(), ":0")
 			keys = slices.DeleteFunc(keys, func(k string) bool { return k == key.String() })
@@ -144,6 +145,54 @@ func TestADeadShardIsGivenUpOnlyWhenAbandoned(t *testing.T) {
 		wantKeys(t, n.addr, keys)
 		n.dial().Want("DBSIZE", fmt.Sprint(":", len(keys)))
 	}
+}
+
+func TestAnAbandonedShardsKeysStayAway(t *testing.T) {
+	t.Parallel()
+	two := addrsOf(startShards(t, 2))
+	n := startNode(t, two, auto)
+	n.dial().Want("SET "+keysThatMove(t, two, 1)[0]+" 1", "+OK")
+	n.reload(changing(two, 1, abandon))
+	n.awaitArrival(two[:1])
+	n.reload(changing(two, 1, drain))
+	n.awaitProblem("shard b is off the ring and holds keys")
+	n.dial().Want("DBSIZE", ":0")
+}
+
+func TestAShardIsNotCalledEmptyUnasked(t *testing.T) {
+	t.Parallel()
+	shards := startShards(t, 3)
+	three := addrsOf(shards)
+	n := startNode(t, three)
+	fill(t, n.addr, 100)
+	n.restartOn(three[:2])
+	n.dial().Want("PING", "+PONG")
+	n.reload(changing(three, 2, drain), auto)
+	n.awaitProblem("shard c is off the ring and holds keys")
+	shards[2].Kill()
+	n.awaitProblem("cannot be asked whether it holds keys")
+	shards[2].Restart()
+	testenv.Eventually(t, "it is empty", func() bool { return n.status().Leaving[0].State == export.Empty })
+}
+
+func TestAShardsAddressChangesOnlyToWhereItsKeysAre(t *testing.T) {
+	t.Parallel()
+	shards := startShards(t, 3)
+	a, b, spare := shards[0].Addr, shards[1].Addr, shards[2].Addr
+	n := startNode(t, []string{a, b}, auto)
+	keys := fill(t, n.addr, 100)
+	for _, wrong := range [][]string{{a, spare}, {b, a}, {a, spare, b + drain}} {
+		n.wantRefusal("which moves none", wrong)
+		n.restartOn(wrong)
+		n.awaitProblem("which moves none")
+		n.dial().Want("MGET "+strings.Join(keys, " "), "-SHARDDOWN...")
+		n.restartOn([]string{a, b})
+		wantKeys(t, n.addr, keys)
+	}
+	n.reload([]string{a, "localhost:" + portOf(b)})
+	wantKeys(t, n.addr, keys)
+	shards[1].Kill()
+	n.reload([]string{a, spare})
 }
 
 func TestMemcachedItemsMoveByAnEdit(t *testing.T) {

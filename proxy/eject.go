@@ -29,6 +29,9 @@ func (p *pool) eject(ctx context.Context) {
 }
 
 func (p *pool) ejectOnce(ctx context.Context) error {
+	if !p.plan.Permit().ValidAt(time.Now()) {
+		return nil // a purge by the wrong layout would delete keys that are in their place
+	}
 	old := p.layout.Load()
 	next, err := backend.NextEjection(ctx, old, p.backend)
 	if next == nil || !p.proxy.changing.LockUnless(ctx.Done()) {

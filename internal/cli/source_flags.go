@@ -15,10 +15,10 @@ const flagPool = "default"
 
 // sourceFlags say which pools a command is about: those of a file, or one that has no file.
 type sourceFlags struct {
-	file                   configFlag
-	shards, cluster, drain []string
-	protocol, reshard      string
-	across                 crossShardFlags
+	file                            configFlag
+	shards, cluster, drain, abandon []string
+	protocol, reshard               string
+	across                          crossShardFlags
 }
 
 func (f *sourceFlags) addTo(cmd *cobra.Command) {
@@ -28,6 +28,7 @@ func (f *sourceFlags) addTo(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.protocol, "protocol", string(config.Redis), "with --shards, redis or memcached")
 	cmd.Flags().StringVar(&f.reshard, "reshard", string(config.Manual), "with --shards, auto moves the keys when the shards or pins have changed")
 	cmd.Flags().StringSliceVar(&f.drain, "drain", nil, "with --reshard auto, the `addresses` of shards that are to be emptied")
+	cmd.Flags().StringSliceVar(&f.abandon, "abandon", nil, "with --reshard auto, the `addresses` of dead shards, whose keys are given up")
 	f.across.addTo(cmd)
 }
 
@@ -54,8 +55,8 @@ func (f *sourceFlags) usesFile(cmd *cobra.Command) (bool, error) {
 		return false, errors.New("--listen, --protocol and --open go with --shards; with --config, set them in the file")
 	case len(f.across.pins) > 0 || given("cross-shard") || f.across.crossShard != string(config.Refuse): // variables too, since pins place keys
 		return false, errors.New("--pin and --cross-shard go with --shards; with --config, set pins and cross_shard in the file")
-	case given("reshard") || f.reshard != string(config.Manual) || len(f.drain) > 0:
-		return false, errors.New("--reshard and --drain go with --shards; with --config, set reshard and drain in the file")
+	case given("reshard") || f.reshard != string(config.Manual) || len(f.drain)+len(f.abandon) > 0:
+		return false, errors.New("--reshard, --drain and --abandon go with --shards; with --config, set them in the file")
 	}
 	return true, nil
 }
@@ -64,8 +65,8 @@ func (f *sourceFlags) usesFile(cmd *cobra.Command) (bool, error) {
 func (f *sourceFlags) pool() config.Pool {
 	pool := config.Pool{Listen: defaultListen, Protocol: config.Protocol(f.protocol), Shards: shardsAt(f.shards), Cluster: shardsAt(f.cluster)}
 	pool.Reshard = config.Reshard(f.reshard)
-	for _, shard := range shardsAt(f.drain) {
-		shard.Drain = true
+	for i, shard := range shardsAt(slices.Concat(f.drain, f.abandon)) {
+		shard.Drain, shard.Abandon = true, i >= len(f.drain)
 		pool.Shards = append(slices.DeleteFunc(pool.Shards, func(s config.Shard) bool { return s.Addr == shard.Addr }), shard)
 	}
 	f.across.applyTo(&pool)

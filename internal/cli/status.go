@@ -106,9 +106,14 @@ func awaitMigrations(ctx context.Context, addr string, status admin.Status, w io
 
 func unfinished(status admin.Status) (lines []string) {
 	for _, pool := range status.Pools {
+		for _, shard := range pool.Leaving {
+			if shard.State == export.Checking {
+				lines = append(lines, pool.Name+": "+shard.String())
+			}
+		}
 		switch m := pool.Migration; {
 		case m == nil || m.Phase == export.Done:
-		case m.Phase == export.Waiting && pool.Problem != "":
+		case m.Phase == export.Waiting && pool.Problem != "" && m.Problem == "":
 			lines = append(lines, pool.Name+": "+pool.Problem)
 		default:
 			lines = append(lines, pool.Name+": "+describeMigration(m))

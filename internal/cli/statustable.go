@@ -85,10 +85,8 @@ func describePool(p admin.PoolStatus) string {
 		}
 	}
 	for _, shard := range p.Leaving {
-		if shard.Empty {
-			text += "  shard " + shard.Name + " is empty, and can be taken away\n"
-		} else {
-			text += "  shard " + shard.Name + " is draining, and still has keys\n"
+		if shard.String() != p.Problem {
+			text += "  " + shard.String() + "\n"
 		}
 	}
 	if p.Conflicts > 0 {

@@ -38,7 +38,7 @@ func (e *exam) checkOwners(ctx context.Context, shard *topology.Shard) {
 	store := e.newStore()
 	defer store.Close()
 	strays, example := 0, ""
-	keys, err := migrate.SampleAll(ctx, store, shard, sampleSize)
+	keys, err := migrate.SampleAll(ctx, store, shard, e.layout.Config.DB, sampleSize)
 	for _, key := range keys {
 		if !e.mayHave(shard, key.DB, key.Bytes()) {
 			strays++

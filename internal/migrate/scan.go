@@ -72,9 +72,14 @@ func Sample(ctx context.Context, store Keys, shard *topology.Shard, db, want int
 	return keys, err
 }
 
-// SampleAll is Sample of each database.
-func SampleAll(ctx context.Context, store Keys, shard *topology.Shard, want int) (keys []topology.Key, err error) {
+// SampleAll is Sample of each database that has keys. From a shard that will not say which those are,
+// it returns the keys of the usual one, with the error.
+func SampleAll(ctx context.Context, store Keys, shard *topology.Shard, usual, want int) (keys []topology.Key, err error) {
 	databases, err := store.Databases(ctx, shard)
+	if err != nil && !IsSilence(err) {
+		databases = map[int]int64{usual: 1}
+	}
+	maps.DeleteFunc(databases, func(_ int, keys int64) bool { return keys == 0 && shard.Cluster == nil })
 	for _, db := range slices.Sorted(maps.Keys(databases)) {
 		some, failure := Sample(ctx, store, shard, db, want)
 		keys, err = append(keys, some...), errors.Join(err, failure)

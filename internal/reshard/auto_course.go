@@ -16,7 +16,7 @@ import (
 const lingerTime = 10 * time.Minute
 
 var errOldFile = errors.New("this proxy's file has a layout that the fleet has left, so it goes by the fleet's; " +
-	"give it the other proxies' file, or to move the keys back, reload every proxy with this one")
+	"give it the other proxies' file, or to move the keys back, give this one to every proxy and reload")
 
 // A position is where a pool's keys are.
 type position struct {
@@ -112,7 +112,7 @@ func (p *Pool) checkLines(f, last *file, at position) error {
 
 func errLacks(s topology.DescribedShard) error {
 	return fmt.Errorf("shard %s (%s) holds keys, and the file lacks it; keep its line, with drain: true, "+
-		"until ringproxy status says that it is empty. If it is dead for good, add abandon: true", s.Name, s.Server())
+		"until ringproxy status says that it is empty. If it is dead for good, add abandon: true. With no file, use --drain or --abandon", s.Name, s.Server())
 }
 
 // lingers reports whether the base's plan, which has ended in a file's placement, is to stay.
@@ -120,5 +120,6 @@ func (p *Pool) lingers(f *file) bool {
 	plan, ended := p.Base().Plan(), p.ended.Load()
 	sources, _ := p.describe(plan.From)
 	return plan.To == f.fingerprint && ended != nil && time.Since(*ended) < lingerTime && f.EjectAfter == 0 && sources.Shards != nil &&
-		!slices.ContainsFunc(sources.Shards, func(s topology.DescribedShard) bool { return !f.hasLine(s.Name) })
+		!slices.ContainsFunc(sources.Shards, func(s topology.DescribedShard) bool { return !f.hasLine(s.Name) }) &&
+		!slices.ContainsFunc(p.Base().Config.Earlier().Shards, func(s config.Shard) bool { return s.Abandon }) // whose copies must stay where they are
 }

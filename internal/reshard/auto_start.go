@@ -13,6 +13,8 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
+const autoFirst = "start with the earlier file and reshard: auto, and then make the edit"
+
 // findLayout asks the shards where the keys are, and begins to route by that. Whatever else the
 // file says is an edit, which steer then makes.
 func (p *Pool) findLayout(ctx context.Context, f *file) error {
@@ -36,7 +38,7 @@ func (p *Pool) findLayout(ctx context.Context, f *file) error {
 	p.base.Store(layout)
 	p.stage.Store(&stage{State: fleet.State{Plan: layout.Plan()}})
 	p.Prepare(layout)
-	if p.member == nil && record.Generation == 0 && layout.Plan().From == "" && migrate.AllAnswered(seen) == nil {
+	if p.member == nil && record.Generation == 0 && layout.Plan().From == "" && migrate.AllAnswered(seen) == nil && p.strays.Load() == nil {
 		// Before any client writes, since a restart with an edit could come at once.
 		p.claim(layout)
 		p.keeper.Advance(1, layout.Plan(), migrate.Stable)
@@ -69,7 +71,7 @@ func (p *Pool) readRecord(ctx context.Context, f *file, all *topology.Layout) (m
 	seen := lookout.Look(ctx, all.Shards, patience(all))
 	record := ownRecord(f, seen)
 	if p.member == nil && (record.Generation > 0 || lookout.Record().Generation > 0) {
-		p.claim(p.Base())
+		p.keeper.Claim(migrate.Claim{ID: p.ProxyID})
 		p.keeper.Trust(record)
 	}
 	return record, seen
@@ -124,6 +126,9 @@ func (p *Pool) recordedLayout(ctx context.Context, f *file, record migrate.Recor
 	}
 	p.memory.Store(p.memory.Load().learning(described))
 	layout, err := p.layoutFor(f, plan)
+	if err == nil {
+		err = p.checkAddresses(ctx, f, plan, record)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -147,25 +152,35 @@ func (p *Pool) firstLayout(ctx context.Context, f *file, all *topology.Layout, s
 	store := p.newStore()
 	defer store.Close()
 	found := takeSample(ctx, seen, patience(all), func(ctx context.Context, shard *topology.Shard) ([]topology.Key, error) {
-		return migrate.SampleAll(ctx, store, shard, sampleSize)
+		return migrate.SampleAll(ctx, store, shard, f.DB, sampleSize)
 	})
 	switch silence := migrate.AllAnswered(seen); {
 	case silence == nil:
 	case slices.ContainsFunc(f.Shards, func(s config.Shard) bool { return s.Drain && !s.Abandon }):
 		return nil, fmt.Errorf("the shards that answer have no record, so a drained one may still have keys: %w", silence)
-	case len(found) == 0 && !store.IsCache():
+	case found.isEmpty() && !store.IsCache():
 		return nil, fmt.Errorf("the shards that answer are empty, so one that does not may have the keys: %w", silence)
 	case found.strayShare(own) > 0:
 		return nil, fmt.Errorf("the keys are not where the file places them, and a shard that does not answer may have the record: %w", silence)
 	}
+	for _, name := range f.drained() {
+		if keys, isAsked := found[name]; isAsked && keys == nil {
+			return nil, fmt.Errorf("shard %s has drain: true, and will not list its keys; %s", name, autoFirst)
+		}
+	}
 	if found.strayShare(own) == 0 {
 		return own, nil
+	}
+	for _, s := range seen {
+		if owners := s.Record.Layouts.Placements[s.Record.To].Shards; owners != nil && found[s.Shard.Name] != nil {
+			return nil, fmt.Errorf("shard %s holds keys that were placed by other names, such as %q; names place keys, so give the shards those", s.Shard.Name, owners[0].Name)
+		}
 	}
 	// A shard that has been added is still empty, and one that is to be drained is not.
 	before := f.Pool
 	before.Shards = slices.DeleteFunc(slices.Clone(f.Shards), func(line config.Shard) bool {
 		return slices.ContainsFunc(seen, func(s migrate.Sighting) bool {
-			return s.Shard.Name == line.Name && s.Err == nil && found[line.Name] == nil
+			return s.Shard.Name == line.Name && s.Err == nil && !found.mayHaveKeys(line.Name)
 		})
 	})
 	before.Pins = slices.DeleteFunc(slices.Clone(f.Pins), func(pin config.Pin) bool {
@@ -179,9 +194,10 @@ func (p *Pool) firstLayout(ctx context.Context, f *file, all *topology.Layout, s
 		return guess, nil
 	}
 	if i := slices.IndexFunc(f.drained(), func(name string) bool { return found[name] != nil }); i >= 0 {
-		return nil, fmt.Errorf("shard %s has drain: true and holds keys, and nothing says how they were placed; "+
-			"start with the earlier file and reshard: auto, and then make the edit", f.drained()[i])
+		return nil, fmt.Errorf("shard %s has drain: true and holds keys, and nothing says how they were placed; %s", f.drained()[i], autoFirst)
 	}
 	p.warnOfStrays(found.strayShare(own))
+	p.strays.Store(new(percent(found.strayShare(own)) + " of the keys are on shards that do not own them, so the layout is not recorded; " +
+		autoFirst + ", or reload to keep this one"))
 	return own, nil
 }

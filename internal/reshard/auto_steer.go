@@ -3,6 +3,7 @@ package reshard
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -12,7 +13,12 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-const steerInterval = 250 * time.Millisecond
+const (
+	steerInterval = 250 * time.Millisecond
+	// retryInterval is the most between two tries at a plan, unless its checks are slow.
+	retryInterval = 4 * time.Second
+	lostProblem   = "no key is served until the layout in use is known"
+)
 
 // steer makes the reloads that an operator would make with migrate_from, for as long as the pool is open.
 func (p *Pool) steer(ctx context.Context) {
@@ -35,8 +41,8 @@ func (p *Pool) steer(ctx context.Context) {
 		switch settle(); {
 		case wasLost && !isLost:
 			wait = 0
-		case p.obstacle.Load() != nil && !isLost: // the checks scan every shard
-			wait = min(max(4*steerInterval, 4*time.Since(began)), time.Minute)
+		case p.obstacle.Load() != nil && p.gate.ValidAt(time.Now()): // the checks scan every shard
+			wait = max(steerInterval, min(2*wait, retryInterval), min(4*time.Since(began), time.Minute))
 		default:
 			wait = steerInterval
 		}
@@ -93,8 +99,8 @@ func (p *Pool) noteObstacle(err error) {
 	}
 	switch last := p.obstacle.Swap(new(err.Error())); {
 	case last != nil && *last == err.Error():
-	case p.stage.Load().base == nil:
-		p.Log.Warn("no key is served until the layout in use is known", "error", err)
+	case p.stage.Load().base == nil || errors.Is(err, errUndescribed):
+		p.Log.Warn(lostProblem, "error", err)
 	default:
 		p.Log.Warn("the keys stay where they are, and are served from there", "error", err)
 	}
@@ -118,7 +124,7 @@ func (p *Pool) keepLayout(ctx context.Context, base *topology.Layout) {
 		seen := p.renew(ctx, base)
 		if seen == nil {
 			seen = p.keeper.Look(ctx, base.Shards, patience(base))
-			if p.keeper.Record().Generation == 0 && migrate.AllAnswered(heeded(base, seen)) == nil {
+			if p.keeper.Record().Generation == 0 && migrate.AllAnswered(heeded(base, seen)) == nil && p.strays.Load() == nil {
 				p.keeper.Advance(1, base.Plan(), migrate.Stable)
 				seen = p.renew(ctx, base)
 			}
@@ -139,7 +145,7 @@ func (p *Pool) noteUnkept(ctx context.Context, seen []migrate.Sighting) {
 			problem = nil
 			break
 		} else if s.Shard.Up() && !migrate.IsSilence(s.Err) {
-			problem = new("no shard holds the record of the layout, so change shards only by a reload: " + migrate.AllAnswered([]migrate.Sighting{s}).Error())
+			problem = new("no shard holds the record of the layout, so a restart with other shards would leave keys behind: " + migrate.AllAnswered([]migrate.Sighting{s}).Error())
 		}
 	}
 	if ctx.Err() == nil && p.unkept.Swap(problem) == nil && problem != nil {

@@ -17,6 +17,7 @@ func (p *Pool) Change(edit *Edit) {
 	last := p.file.Swap(edit.file)
 	p.memory.Store(p.memory.Load().with(next))
 	p.obstacle.Store(nil)
+	p.strays.Store(nil)
 	old := p.base.Swap(next)
 	if p.Prepare(next); p.isStarted && p.steering == nil && edit.file.isAuto() {
 		p.steering = p.Tasks.Go(p.steer)
@@ -62,6 +63,8 @@ func (p *Pool) resume(checked *checkedPlan) {
 	p.driver.Stop()
 	p.tending.Stop()
 	p.counting.Stop()
+	p.watching.Stop()
+	p.verdicts.Store(nil)
 	p.driver = nil
 	p.keeper.Close() // its shards may have gone
 	p.claim(base)
@@ -93,7 +96,7 @@ func (p *Pool) resume(checked *checkedPlan) {
 		p.driver = p.Tasks.Go(func(ctx context.Context) { p.migrateAlone(ctx, state, checked != nil) })
 	}
 	p.tending = p.Tasks.Go(func(ctx context.Context) { p.tend(ctx, now.base == nil) })
-	p.counting = p.Tasks.Go(p.countConflicts)
+	p.counting, p.watching = p.Tasks.Go(p.countConflicts), p.Tasks.Go(p.watchLeaving)
 	if p.member != nil {
 		p.member.Wake()
 	}

@@ -80,7 +80,7 @@ func (p *Pool) check(next *topology.Layout, others map[string]*topology.Layout) 
 	}
 	checked, err := p.checkPlan(ctx, next, migrate.Setting{Past: past, Others: others, Generation: p.nextGeneration()})
 	if err != nil {
-		return nil, fmt.Errorf("keys cannot be moved: %w", err)
+		return nil, fmt.Errorf("keys cannot be moved: %w%s", err, abandonAdvice(next))
 	}
 	return checked, nil
 }

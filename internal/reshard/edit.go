@@ -87,6 +87,9 @@ func (p *Pool) Read(pool config.Pool) (*Edit, error) {
 		}
 	}
 	plan, err := p.course(f, p.file.Load(), at)
+	if err == nil {
+		err = p.checkAddresses(p.Running, f, at.Plan, p.keeper.Record())
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 var errUndescribed = errors.New("the shards' record does not say what the layout in use is; " +
-	"give this proxy the file that has it, or that layout under migrate_from")
+	autoFirst)
 
 // A memory has every placement and shard that this process has had in a base. Unlike the record it
 // has credentials, which a rollback needs for a shard whose line has gone. It is immutable.

@@ -79,12 +79,14 @@ type Pool struct {
 	unfinished       atomic.Bool               // see noticeUnfinished
 	ended            atomic.Pointer[time.Time] // when it last saw a migration end
 	obstacle, unkept atomic.Pointer[string]    // why steer cannot go on, and why the record is on no shard
+	strays           atomic.Pointer[string]    // what the first start has found, until a reload
+	verdicts         atomic.Pointer[verdicts]
 	memory           atomic.Pointer[memory]
 	settled          chan struct{} // see Settled
 
-	driver, tending, counting, steering *pause.Task
-	isStarted                           bool
-	stranded                            []topology.Plan // the changes of placement since the last that moved keys
+	driver, tending, counting, watching, steering *pause.Task
+	isStarted                                     bool
+	stranded                                      []topology.Plan // the changes of placement since the last that moved keys
 }
 
 // A stage is what a pool routes by now, which during a migration need not be its base's plan.
@@ -160,6 +162,12 @@ func (p *Pool) begin() {
 
 // Close is for when its tasks have ended.
 func (p *Pool) Close() {
+	if p.file.Load().isAuto() && p.stage.Load().base != nil {
+		// A client's flush may just have taken the record away, and an edit may be about to come.
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second/2)
+		defer cancel()
+		p.renew(ctx, p.Base())
+	}
 	p.stage.Load().history.Close()
 	p.checked.Swap(nil).discard()
 	p.keeper.Close()
@@ -227,10 +235,5 @@ func (p *Pool) noteEnd() {
 		p.Log.Info("every key has moved")
 	} else {
 		p.Log.Info("every key has moved; migrate_from can go")
-	}
-	for _, shard := range p.leaving() {
-		if shard.Empty {
-			p.Log.Info("shard is empty, and can be taken away", "shard", shard.Name)
-		}
 	}
 }

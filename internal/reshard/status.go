@@ -26,15 +26,21 @@ func (p *Pool) Report(r *export.Report) {
 	if !r.Unsure {
 		r.Leaving = p.leaving()
 	}
+	for _, shard := range r.Leaving {
+		if shard.State == export.HoldsKeys || shard.State == export.Unknown {
+			r.Problem = cmp.Or(r.Problem, shard.String())
+		}
+	}
 }
 
 // reportAuto says that a migration is done only once the keys are where the file places them.
 func (p *Pool) reportAuto(f *file, r *export.Report) {
 	obstacle := *cmp.Or(p.obstacle.Load(), new(""))
-	if r.Problem = cmp.Or(r.Problem, *cmp.Or(p.unkept.Load(), new(""))); p.stage.Load().base == nil {
-		r.Problem = "no key is served until the layout in use is known: " + cmp.Or(obstacle, "the shards are being asked")
+	if p.stage.Load().base == nil || r.Unsure && obstacle == errUndescribed.Error() {
+		r.Problem = lostProblem + ": " + cmp.Or(obstacle, "the shards are being asked")
 		return
 	}
+	r.Problem = cmp.Or(r.Problem, *cmp.Or(p.strays.Load(), p.unkept.Load(), new("")))
 	at := p.position()
 	plan, held := p.course(f, f, at)
 	isThere, isOver := at.Plan == topology.Plan{To: f.fingerprint} && at.behind == "", r.Migration == nil || r.Migration.Phase == export.Done
@@ -54,26 +60,6 @@ func (p *Pool) reportAuto(f *file, r *export.Report) {
 	if m := r.Migration; m != nil {
 		m.Auto, m.Queued = true, held == nil && (plan.To != f.fingerprint || m.Phase == export.Moving && plan != p.Base().Plan())
 	}
-}
-
-// leaving lists the shards that the file drains, and those that keys are leaving though it lacks them.
-func (p *Pool) leaving() (shards []export.Leaving) {
-	f, base, at := p.file.Load(), p.Base(), p.position()
-	if !f.isAuto() && f.MigrateFrom == nil {
-		return nil // nothing has moved their keys
-	}
-	names := f.drained()
-	if sources, _ := p.describe(base.Plan().From); base.Fingerprint == f.fingerprint {
-		for _, s := range sources.Shards {
-			if !f.hasLine(s.Name) {
-				names = append(names, s.Name)
-			}
-		}
-	}
-	for _, name := range names {
-		shards = append(shards, export.Leaving{Name: name, Empty: !p.isInUse(name, at.Plan) && !p.isInUse(name, topology.Plan{To: at.behind})})
-	}
-	return shards
 }
 
 // migration says how far the base's plan has come.

@@ -3,6 +3,8 @@ package reshard
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/migrate"
@@ -17,11 +19,17 @@ const (
 
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 
-// A sample has some keys of each shard that has any, by the shard's name.
+// A sample has some keys of each shard that has any, by the shard's name, and nil for one that
+// will not list its keys.
 type sample map[string][]topology.Key
 
-// takeSample passes over a shard that has not answered, or that will not list its keys. One that falls
-// silent is given the error in its sighting.
+func (s sample) mayHaveKeys(shard string) bool { _, ok := s[shard]; return ok }
+
+func (s sample) isEmpty() bool {
+	return !slices.ContainsFunc(slices.Collect(maps.Values(s)), func(keys []topology.Key) bool { return keys != nil })
+}
+
+// takeSample passes over a shard that has not answered. One that falls silent is given the error in its sighting.
 func takeSample(ctx context.Context, seen []migrate.Sighting, patience time.Duration, take func(context.Context, *topology.Shard) ([]topology.Key, error)) sample {
 	found := sample{}
 	for i, s := range seen {
@@ -33,6 +41,8 @@ func takeSample(ctx context.Context, seen []migrate.Sighting, patience time.Dura
 			found[s.Shard.Name] = keys
 		} else if migrate.IsSilence(err) {
 			seen[i].Err = err
+		} else if err != nil {
+			found[s.Shard.Name] = nil
 		}
 		cancel()
 	}
@@ -70,8 +80,11 @@ func (p *Pool) noticeStrays(ctx context.Context, base *topology.Layout, seen []m
 		if share, ok := p.remappedSince(record.To, base); ok && isFirst {
 			p.Log.Warn(strandedWarning+"; to move them, add reshard: auto and reload", "fingerprint", base.Fingerprint, "remapped", percent(share))
 		}
-	case isFirst && len(base.Shards) > 1 && base.Config.EjectAfter == 0 && !store.IsCache(): // which lists all its keys or none
+	case isFirst && len(base.Shards) > 1 && base.Config.EjectAfter == 0:
 		found := takeSample(ctx, seen, patience(base), func(ctx context.Context, shard *topology.Shard) ([]topology.Key, error) {
+			if store.IsCache() {
+				return migrate.SampleAll(ctx, store, shard, 0, sampleSize)
+			}
 			return migrate.Sample(ctx, store, shard, base.Config.DB, sampleSize)
 		})
 		if share := found.strayShare(base); share > 0 && ctx.Err() == nil {

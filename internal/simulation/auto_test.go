@@ -124,7 +124,7 @@ func (r *run) hasArrived() bool {
 				return false
 			}
 			report := r.status(p)
-			if m := report.Migration; m != nil && strings.Contains(m.Problem, "give this proxy the file that has it") {
+			if strings.Contains(fmt.Sprint(report.Problem, report.Migration), "start with the earlier file") {
 				r.file = r.files[r.chance("file")%uint64(len(r.files))].draining(shardNames)
 			}
 			if strings.Contains(report.Problem, lacksLine) {
@@ -134,11 +134,15 @@ func (r *run) hasArrived() bool {
 				r.reloadAuto(n)
 				return false
 			}
-			if report.Problem != "" || report.Unsure || report.Migration != nil && report.Migration.Phase != export.Done {
+			if strings.Contains(report.Problem, "no client can reach") { // a restart has put old copies back
+				r.locked(func() { r.clearLeftovers(p, r.file) })
+			}
+			isChecking := slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return s.State == export.Checking })
+			if isChecking || report.Problem != "" || report.Unsure || report.Migration != nil && report.Migration.Phase != export.Done {
 				return false
 			}
 			r.locked(func() {
-				if p.layout.Fingerprint != want || slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return !s.Empty }) {
+				if p.layout.Fingerprint != want || slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return s.State != export.Empty }) {
 					r.oracle.fail("%s has nothing to report, and routes by %v with %v leaving", p.name, p.layout.Plan(), report.Leaving)
 				}
 			})

@@ -26,6 +26,12 @@ function describeMigration(m) {
     `${count(m.keys_per_second)} a second · ${duration(m.seconds_left)} left`;
 }
 
+const leavingStates = {
+  draining: 'is draining, and still has keys', checking: 'is being checked for keys',
+  empty: 'is empty, and can be taken away', abandoned: 'is given up, and can be taken away',
+  holds_keys: 'is off the ring, and holds keys', unknown: 'is off the ring, and cannot be asked for its keys',
+};
+
 function showMigration(migration, leaving = []) {
   $('#migration').hidden = !migration && !leaving.length;
   $('#migration progress').hidden = $('#migration p').hidden = !migration;
@@ -38,7 +44,7 @@ function showMigration(migration, leaving = []) {
   const ways = Object.entries(Object.groupBy(m.ways ?? [], w => w.way)).map(([way, pairs]) =>
     `By ${way}: ${pairs.length > 6 ? plural(pairs.length, 'pair') + ' of shards' : pairs.map(w => `${w.from} → ${w.to}`).join(', ')}.`);
   $('#ways').textContent = ways.join(' ');
-  const notes = leaving.map(s => `Shard ${s.name} is ${s.empty ? 'empty, and can be taken away' : 'draining, and still has keys'}.`);
+  const notes = leaving.map(s => `Shard ${s.name} ${leavingStates[s.state]}.`);
   if (m.queued) notes.push('A later edit waits its turn.');
   show($('#migration ul'), ...[...notes, ...stuck, ...(m.warnings ?? []).map(w => `Warning: ${w}.`)].map(text => html('li', {}, text)));
 }

@@ -26,9 +26,33 @@ type Migration struct {
 
 // A Leaving shard is one that is being drained, or has been. Its JSON is a stable interface.
 type Leaving struct {
-	Name string `json:"name"`
-	// Empty says that it has none of the pool's keys, and is no longer needed.
-	Empty bool `json:"empty"`
+	Name  string       `json:"name"`
+	State LeavingState `json:"state"`
+}
+
+// A LeavingState says whether a shard can be taken away.
+type LeavingState string
+
+// Only one that is Empty or Abandoned can. Checking lasts for the moment in which it is asked for its keys.
+const (
+	Draining  LeavingState = "draining"
+	Checking  LeavingState = "checking"
+	Empty     LeavingState = "empty"
+	Abandoned LeavingState = "abandoned"
+	HoldsKeys LeavingState = "holds_keys"
+	Unknown   LeavingState = "unknown"
+)
+
+// String is a sentence for people.
+func (l Leaving) String() string {
+	return "shard " + l.Name + map[LeavingState]string{
+		Draining:  " is draining, and still has keys",
+		Checking:  " is being checked for keys",
+		Empty:     " is empty, and can be taken away",
+		Abandoned: " is given up, and can be taken away",
+		HoldsKeys: " is off the ring and holds keys that no client can reach; find out whose they are, and see docs/migrate-from.md",
+		Unknown:   " is off the ring, and cannot be asked whether it holds keys; if it is dead for good, add abandon: true",
+	}[l.State]
 }
 
 // Finish makes it Done, and keeps its counts.
