@@ -66,7 +66,7 @@ func TestTheChecksRefuseAPlanThatWouldGoWrong(t *testing.T) {
 		"are one server": func(m *migration, _ *migrate.Setting) {
 			m.wrap = func(store migrate.Store) migrate.Store { return aliasedStore{store} }
 		},
-		"shard b: connection reset": func(m *migration, _ *migrate.Setting) { m.b.Restart(time.Minute, 0) },
+		"shard b: connection reset by peer": func(m *migration, _ *migrate.Setting) { m.b.Restart(time.Minute, 0) },
 		"shard b: LOADING":          func(m *migration, _ *migrate.Setting) { m.b.Restart(0, time.Minute) },
 		"cannot move keys to shard c in database 5": func(m *migration, _ *migrate.Setting) {
 			m.Fill("ab", topology.Key{DB: 5, Name: "k"})

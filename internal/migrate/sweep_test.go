@@ -51,7 +51,7 @@ func TestATargetThatIsDownPausesTheSweep(t *testing.T) {
 		m.b.Restart(10*time.Second, 0)
 		swept := m.startSweep()
 		m.staysPending("the sweep", swept, 9*time.Second)
-		want(m, "the problem", m.meter.Read().Problem, "shard b: connection reset")
+		want(m, "the problem", m.meter.Read().Problem, "shard b: connection reset by peer")
 		m.wantOn("a", someKey)
 
 		testenv.Check(m, <-swept)
