@@ -16,7 +16,9 @@ import (
 const (
 	// smallRequest fits in any socket's buffers, so writing it cannot wait for replies to be read.
 	smallRequest = 16 << 10
-	readSize     = 64 << 10
+	// A connection's buffers double from the first size to the second. Most carry only a few short
+	// replies: each look at a shard's address has a connection of its own.
+	firstReadSize, readSize = 2 << 10, 64 << 10
 )
 
 // A Framer returns the length of the reply at the start of in, or 0 if it is not all there yet.
@@ -27,6 +29,7 @@ type Conn struct {
 	conn    net.Conn
 	address string
 	in      []byte
+	size    int // of the room that in was last given
 	next    Framer
 	// spare is set while no reply need outlast its call of take, and is then where in starts.
 	spare []byte
@@ -109,8 +112,8 @@ func (c *Conn) Stream(ctx context.Context, timeout time.Duration, requests []byt
 			return err
 		}
 	}
-	if len(c.in) == 0 && cap(c.in) > 1<<20 {
-		c.in = nil
+	if len(c.in) == 0 && c.size > readSize*3/2 { // what is left of a large reply's buffer would keep it all
+		c.in, c.size = nil, 0
 	}
 	return nil
 }
@@ -142,8 +145,9 @@ func (c *Conn) wait(timeout time.Duration) {
 func (c *Conn) fill(timeout time.Duration) error {
 	if len(c.in) < cap(c.spare)/2 {
 		c.in = append(c.spare, c.in...)
-	} else if cap(c.in)-len(c.in) < readSize/16 {
-		c.in = slices.Grow(slices.Clip(c.in), max(readSize, len(c.in)))
+	} else if cap(c.in)-len(c.in) <= c.size/16 {
+		c.in = slices.Grow(slices.Clip(c.in), max(min(2*c.size, readSize), firstReadSize, len(c.in)))
+		c.size = cap(c.in) - len(c.in)
 	}
 	c.wait(timeout)
 	n, err := c.conn.Read(c.in[len(c.in):cap(c.in)])
