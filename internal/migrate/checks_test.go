@@ -67,7 +67,7 @@ func TestTheChecksRefuseAPlanThatWouldGoWrong(t *testing.T) {
 			m.wrap = func(store migrate.Store) migrate.Store { return aliasedStore{store} }
 		},
 		"shard b: connection reset by peer": func(m *migration, _ *migrate.Setting) { m.b.Restart(time.Minute, 0) },
-		"shard b: LOADING":          func(m *migration, _ *migrate.Setting) { m.b.Restart(0, time.Minute) },
+		"shard b: LOADING":                  func(m *migration, _ *migrate.Setting) { m.b.Restart(0, time.Minute) },
 		"cannot move keys to shard c in database 5": func(m *migration, _ *migrate.Setting) {
 			m.Fill("ab", topology.Key{DB: 5, Name: "k"})
 			m.refuseWrites(func(shard string, k topology.Key) bool { return shard == "c" && k.DB == 5 })

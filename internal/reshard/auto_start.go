@@ -13,8 +13,6 @@ import (
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
-const autoFirst = "start with the earlier file and reshard: auto, and then make the edit"
-
 // findLayout asks the shards where the keys are, and begins to route by that. Whatever else the
 // file says is an edit, which steer then makes.
 func (p *Pool) findLayout(ctx context.Context, f *file) error {
@@ -140,64 +138,4 @@ func (p *Pool) recordedLayout(ctx context.Context, f *file, record migrate.Recor
 		}
 	}
 	return layout, nil
-}
-
-// firstLayout is for shards that have no record. It takes the file's, unless their keys show that
-// the file has been edited along with reshard: auto.
-func (p *Pool) firstLayout(ctx context.Context, f *file, all *topology.Layout, seen []migrate.Sighting) (*topology.Layout, error) {
-	own, err := p.layoutFor(f, topology.Plan{To: f.fingerprint})
-	if err != nil || len(f.Cluster) > 0 {
-		return own, err
-	}
-	store := p.newStore()
-	defer store.Close()
-	found := takeSample(ctx, seen, patience(all), func(ctx context.Context, shard *topology.Shard) ([]topology.Key, error) {
-		return migrate.SampleAll(ctx, store, shard, f.DB, sampleSize)
-	})
-	switch silence := migrate.AllAnswered(seen); {
-	case silence == nil:
-	case slices.ContainsFunc(f.Shards, func(s config.Shard) bool { return s.Drain && !s.Abandon }):
-		return nil, fmt.Errorf("the shards that answer have no record, so a drained one may still have keys: %w", silence)
-	case found.isEmpty() && !store.IsCache():
-		return nil, fmt.Errorf("the shards that answer are empty, so one that does not may have the keys: %w", silence)
-	case found.strayShare(own) > 0:
-		return nil, fmt.Errorf("the keys are not where the file places them, and a shard that does not answer may have the record: %w", silence)
-	}
-	for _, name := range f.drained() {
-		if keys, isAsked := found[name]; isAsked && keys == nil {
-			return nil, fmt.Errorf("shard %s has drain: true, and will not list its keys; %s", name, autoFirst)
-		}
-	}
-	if found.strayShare(own) == 0 {
-		return own, nil
-	}
-	for _, s := range seen {
-		if owners := s.Record.Layouts.Placements[s.Record.To].Shards; owners != nil && found[s.Shard.Name] != nil {
-			return nil, fmt.Errorf("shard %s holds keys that were placed by other names, such as %q; names place keys, so give the shards those", s.Shard.Name, owners[0].Name)
-		}
-	}
-	// A shard that has been added is still empty, and one that is to be drained is not.
-	before := f.Pool
-	before.Shards = slices.DeleteFunc(slices.Clone(f.Shards), func(line config.Shard) bool {
-		return slices.ContainsFunc(seen, func(s migrate.Sighting) bool {
-			return s.Shard.Name == line.Name && s.Err == nil && !found.mayHaveKeys(line.Name)
-		})
-	})
-	before.Pins = slices.DeleteFunc(slices.Clone(f.Pins), func(pin config.Pin) bool {
-		return pin.Shard != "" && !slices.ContainsFunc(before.Shards, func(s config.Shard) bool { return s.Name == pin.Shard })
-	})
-	for i := range before.Shards {
-		before.Shards[i].Drain = false
-	}
-	guess, err := p.NewLayout(before)
-	if err == nil && found.strayShare(guess) == 0 {
-		return guess, nil
-	}
-	if i := slices.IndexFunc(f.drained(), func(name string) bool { return found[name] != nil }); i >= 0 {
-		return nil, fmt.Errorf("shard %s has drain: true and holds keys, and nothing says how they were placed; %s", f.drained()[i], autoFirst)
-	}
-	p.warnOfStrays(found.strayShare(own))
-	p.strays.Store(new(percent(found.strayShare(own)) + " of the keys are on shards that do not own them, so the layout is not recorded; " +
-		autoFirst + ", or reload to keep this one"))
-	return own, nil
 }
