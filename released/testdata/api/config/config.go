@@ -12,6 +12,10 @@ type Admin struct {
 	Profiling bool
 }
 
+const Auto Reshard = "auto"
+
+const Checked Scripts = "checked"
+
 type ClientTLS struct {
 	CAFile             string
 	CertFile           string
@@ -29,9 +33,12 @@ type Config struct {
 	ReusePort  bool
 	Etcd       Etcd
 	Pools      map[string]Pool
+	_          func() // not comparable
 }
 
 func (*Config) Resolve() (*Config, error) { panic(0) }
+
+func (*Config) Warnings() []string { panic(0) }
 
 type CrossShard string
 
@@ -56,10 +63,14 @@ type HotKeys string
 
 func Load(path string) (*Config, error) { panic(0) }
 
+const Manual Reshard = "manual"
+
 const Memcached Protocol = "memcached"
 
 type MigrateFrom struct {
 	Shards        []Shard
+	Cluster       []Shard
+	ClusterName   string
 	Ring          *Ring
 	Pins          []Pin
 	KeysPerSecond int
@@ -76,26 +87,36 @@ type Pin struct {
 }
 
 type Pool struct {
-	Protocol    Protocol
-	Listen      string
-	SocketMode  string
-	DB          int
-	Timeout     time.Duration
-	Ring        Ring
-	Shards      []Shard
-	Pins        []Pin
-	MigrateFrom *MigrateFrom
-	CrossShard  CrossShard
-	Allow       []string
-	Limits      PoolLimits
-	HotKeys     HotKeys
-	Slowlog     Slowlog
-	Users       []User
-	Open        bool
-	TLS         ServerTLS
-	ShardTLS    ClientTLS
-	Sentinel    Sentinel
-	EjectAfter  time.Duration
+	Protocol      Protocol
+	Listen        string
+	SocketMode    string
+	DB            int
+	Timeout       time.Duration
+	Ring          Ring
+	Shards        []Shard
+	Pins          []Pin
+	Cluster       []Shard
+	ClusterName   string
+	ClusterWait   time.Duration
+	ReplicaReads  bool
+	Reshard       Reshard
+	KeysPerSecond int
+	MigrateFrom   *MigrateFrom
+	CrossShard    CrossShard
+	Scripts       Scripts
+	CoalesceReads *bool
+	Subscriptions Subscriptions
+	Allow         []string
+	Limits        PoolLimits
+	HotKeys       HotKeys
+	Slowlog       Slowlog
+	Users         []User
+	Open          bool
+	TLS           ServerTLS
+	ShardTLS      ClientTLS
+	Sentinel      Sentinel
+	AddressCheck  time.Duration
+	EjectAfter    time.Duration
 }
 
 func (Pool) Earlier() Pool { panic(0) }
@@ -108,6 +129,8 @@ type PoolLimits struct {
 	LoginTimeout   time.Duration
 }
 
+const Private Subscriptions = "private"
+
 type ProcessLimits struct {
 	Clients int
 	Memory  Size
@@ -119,6 +142,8 @@ const Redis Protocol = "redis"
 
 const Refuse CrossShard = "refuse"
 
+type Reshard string
+
 type Ring struct {
 	Distribution  ring.Distribution
 	VNodes        int
@@ -126,6 +151,8 @@ type Ring struct {
 	UnsignedChars bool
 	HashTag       string
 }
+
+type Scripts string
 
 type Sentinel struct {
 	Addrs        []string
@@ -143,11 +170,15 @@ type Shard struct {
 	Addr         string
 	Master       string
 	Weight       int
+	Drain        bool
+	Abandon      bool
 	User         string
 	Password     string
 	PasswordFile string
 	TLS          bool
 }
+
+const Shared Subscriptions = "shared"
 
 const Show HotKeys = "show"
 
@@ -163,9 +194,19 @@ type Slowlog struct {
 	Length int
 }
 
+type Subscriptions string
+
+const Unchecked Scripts = "unchecked"
+
 type User struct {
 	Name         string
 	Password     string
 	PasswordFile string
 	ReadOnly     bool
+	Passwords    *[]string
+	Keys         *[]string
+	Channels     *[]string
+	Deny         *[]string
 }
+
+func (User) AllPasswords() (all []string) { panic(0) }
