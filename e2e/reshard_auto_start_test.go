@@ -92,7 +92,7 @@ func TestAStartWithAnEditServesTheLayoutInUseUntilTheKeysCanMove(t *testing.T) {
 	// The new shard alone says nothing of the pool, and must not pass for it.
 	shards[0].Kill()
 	n.restartOn(two)
-	n.awaitProblem("no key is served until the layout in use is known: the shards that answer are empty")
+	n.awaitProblem("no key is served until the layout in use is known: the shards that answer have no record")
 	n.dial().Want("GET "+keysThatMove(t, two, 1)[0], "-SHARDDOWN...")
 
 	shards[1].Kill()
@@ -102,6 +102,35 @@ func TestAStartWithAnEditServesTheLayoutInUseUntilTheKeysCanMove(t *testing.T) {
 	shards[1].Restart()
 	n.awaitArrival(two)
 	wantKeys(t, n.addr, keys)
+}
+
+func TestAStartWaitsForADeadShardThatMayHaveTheOnlyRecord(t *testing.T) {
+	t.Parallel()
+	shards := startDigestible(t, 2)
+	two := addrsOf(shards)
+	n := startNode(t, two[:1], auto)
+	keys, added := fill(t, n.addr, 100), testenv.Dial(t, two[1])
+	n.reload(two, "keys_per_second: 2")
+	testenv.Eventually(t, "a key has moved", func() bool { return added.Do(append([]string{"EXISTS"}, keys...)...).String() != "0" })
+
+	// The keys that the new shard has are all its own, as if the move had ended.
+	n.Kill()
+	added.Want("FUNCTION FLUSH", "+OK")
+	shards[0].Kill()
+	n.restartOn(two)
+	n.awaitProblem("abandon: true")
+	for _, key := range keysThatMove(t, two, 20) {
+		n.dial().Want("GET "+key, "-SHARDDOWN...")
+	}
+	shards[0].Restart()
+	n.awaitArrival(two)
+	wantKeys(t, n.addr, keys)
+
+	n.Kill()
+	added.Want("FUNCTION FLUSH", "+OK")
+	shards[0].Kill()
+	n.restartOn(changing(two, 0, abandon))
+	testenv.Eventually(t, "it serves", func() bool { return n.dial().Do("DBSIZE").String() == added.Do("DBSIZE").String() })
 }
 
 func TestAServerFromAnotherPoolBringsNoLayoutAlong(t *testing.T) {

@@ -54,8 +54,9 @@ func checkSample(f *file, found sample, strays float64, seen []migrate.Sighting,
 	case silence == nil:
 	case slices.ContainsFunc(f.Shards, func(s config.Shard) bool { return s.Drain && !s.Abandon }):
 		return fmt.Errorf("the shards that answer have no record, so a drained one may still have keys: %w", silence)
-	case found.isEmpty() && !isCache:
-		return fmt.Errorf("the shards that answer are empty, so one that does not may have the keys: %w", silence)
+	case !isCache: // keys that are all in their places may still be the first of a move
+		return fmt.Errorf("the shards that answer have no record, and one that does not may have it: %w; "+
+			"if it is dead for good, give it drain: true and abandon: true", silence)
 	case strays > 0:
 		return fmt.Errorf("the keys are not where the file places them, and a shard that does not answer may have the record: %w", silence)
 	}

@@ -3,8 +3,6 @@ package reshard
 import (
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/ringproxy/ringproxy/internal/migrate"
@@ -24,10 +22,6 @@ func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 type sample map[string][]topology.Key
 
 func (s sample) mayHaveKeys(shard string) bool { _, ok := s[shard]; return ok }
-
-func (s sample) isEmpty() bool {
-	return !slices.ContainsFunc(slices.Collect(maps.Values(s)), func(keys []topology.Key) bool { return keys != nil })
-}
 
 // takeSample passes over a shard that has not answered. One that falls silent is given the error in its sighting.
 func takeSample(ctx context.Context, seen []migrate.Sighting, patience time.Duration, take func(context.Context, *topology.Shard) ([]topology.Key, error)) sample {
