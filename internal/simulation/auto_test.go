@@ -134,7 +134,7 @@ func (r *run) hasArrived() bool {
 				r.reloadAuto(n)
 				return false
 			}
-			if strings.Contains(report.Problem, "no client can reach") { // a restart has put old copies back
+			if strings.Contains(report.Problem, unreachable) {
 				r.locked(func() { r.clearLeftovers(p, r.file) })
 			}
 			isChecking := slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return s.State == export.Checking })

@@ -19,6 +19,8 @@ const (
 	calmTime  = 90 * time.Second
 	groupKeys = 4
 	leftovers = "could hide the real ones"
+	// unreachable is said of a shard that a restart has given old copies.
+	unreachable = "no client can reach"
 )
 
 var placements = []string{"a", "ab", "ac", "bc", "abc"}
@@ -275,7 +277,11 @@ func (r *run) isDone() bool {
 			if !r.awake(p.process, r.chance("status")) {
 				return false
 			}
-			if report := r.status(p); report.Migration == nil || report.Migration.Phase != export.Done || report.Problem != "" {
+			report := r.status(p)
+			if strings.Contains(report.Problem, unreachable) {
+				r.locked(r.clearStrays)
+			}
+			if report.Migration == nil || report.Migration.Phase != export.Done || report.Problem != "" {
 				return false
 			}
 		}
@@ -335,31 +341,6 @@ func (r *run) hasKeysToMove(s *shard, d data) bool {
 		_, has := d.items[k]
 		return has && from.Name == s.name && to.Name != s.name
 	})
-}
-
-// clearLeftovers is what the operator does when a plan is refused for them.
-func (r *run) clearLeftovers(p *proxy, f file) {
-	layout := p.layout
-	if !f.auto {
-		layout = r.newLayout(file{to: f.from})
-	} else if layout.Mover != nil || p.dead || !p.pool.Permit().ValidAt(time.Now()) {
-		return
-	}
-	for _, name := range shardNames {
-		s := r.shards[string(name)]
-		for _, k := range sortedKeys(s) {
-			if k.DB == migrate.LastDB || layout.Owner(k.DB, []byte(k.Name)).Name == s.name {
-				continue
-			}
-			value := s.items[k].value
-			delete(s.items, k)
-			if f := r.oracle.fact(k); value == f.value && f.isRelic { // its owner has lost it, and its plan has ended
-				f.waived = true
-			} else if value == f.value && !f.waived && !r.oracle.isHeld(k) {
-				r.oracle.fail("%v on %s was taken for a leftover", k, s.run)
-			}
-		}
-	}
 }
 
 // checkTheEnd reads every key through every proxy.
