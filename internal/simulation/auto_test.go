@@ -114,52 +114,55 @@ func (r *run) reloadAuto(n *node) bool {
 	return false
 }
 
-// hasArrived does what the status says, and holds it to its word once it has nothing more to say.
+// hasArrived looks twice at every proxy, since one may be waiting for another that needs help.
 func (r *run) hasArrived() bool {
-	want := r.newLayoutLocking(r.file)
 	for range 2 {
+		all := true
 		for _, n := range r.nodes {
-			p := r.proxyOf(n)
-			if !r.awake(p.process, r.chance("status")) {
-				return false
-			}
-			report := r.status(p)
-			if strings.Contains(fmt.Sprint(report.Problem, report.Migration), "start with the earlier file") {
-				r.file = r.files[r.chance("file")%uint64(len(r.files))].draining(shardNames)
-			}
-			if strings.Contains(report.Problem, lacksLine) {
-				r.file = r.file.draining(shardNames)
-			}
-			if strings.Contains(report.Problem, lacksLine) || strings.Contains(report.Problem, "the fleet has left") || n.file != r.file {
-				r.reloadAuto(n)
-				return false
-			}
-			if strings.Contains(report.Problem, unreachable) {
-				r.locked(func() { r.clearLeftovers(p, r.file) })
-			}
-			isChecking := slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return s.State == export.Checking })
-			if isChecking || report.Problem != "" || report.Unsure || report.Migration != nil && report.Migration.Phase != export.Done {
-				return false
-			}
-			r.locked(func() {
-				if p.layout.Fingerprint != want || slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return s.State != export.Empty }) {
-					r.oracle.fail("%s has nothing to report, and routes by %v with %v leaving", p.name, p.layout.Plan(), report.Leaving)
-				}
-			})
+			all = r.attend(n) && all
+		}
+		if !all {
+			return false
 		}
 		time.Sleep(time.Second / 2)
 	}
 	return true
 }
 
-func (r *run) newLayoutLocking(f file) (fingerprint string) {
-	r.locked(func() { fingerprint = r.newLayout(f).Fingerprint })
-	return fingerprint
+// attend does what a proxy's status says, and holds it to its word once it has nothing more to say.
+func (r *run) attend(n *node) (hasArrived bool) {
+	p := r.proxyOf(n)
+	if !r.awake(p.process, r.chance("status")) {
+		return false
+	}
+	report := r.status(p)
+	if strings.Contains(fmt.Sprint(report.Problem, report.Migration), "start with the earlier file") {
+		r.file = r.files[r.chance("file")%uint64(len(r.files))].draining(shardNames)
+	}
+	if strings.Contains(report.Problem, lacksLine) {
+		r.file = r.file.draining(shardNames)
+	}
+	if strings.Contains(report.Problem, lacksLine) || strings.Contains(report.Problem, "the fleet has left") || n.file != r.file {
+		r.reloadAuto(n)
+		return false
+	}
+	if strings.Contains(report.Problem, unreachable) {
+		r.locked(func() { r.clearLeftovers(p, r.file) })
+	}
+	isChecking := slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return s.State == export.Checking })
+	if isChecking || report.Problem != "" || report.Unsure || report.Migration != nil && report.Migration.Phase != export.Done {
+		return false
+	}
+	r.locked(func() {
+		if p.layout.Fingerprint != r.newLayout(r.file).Fingerprint || slices.ContainsFunc(report.Leaving, func(s export.Leaving) bool { return s.State != export.Empty }) {
+			r.oracle.fail("%s has nothing to report, and routes by %v with %v leaving", p.name, p.layout.Plan(), report.Leaving)
+		}
+	})
+	return true
 }
 
 // startWithOldFile restarts a whole fleet with one, for longer than a plan needs to begin.
 func (r *run) startWithOldFile(old file) {
-	want := r.newLayoutLocking(r.file)
 	r.locked(func() { r.oracle.count("auto: fleets started with an old file") })
 	for _, n := range r.nodes {
 		r.restartWith(n, file{to: old.to, rate: old.rate, auto: true})
@@ -168,7 +171,7 @@ func (r *run) startWithOldFile(old file) {
 	time.Sleep(3 * leaseTime)
 	for _, n := range r.nodes {
 		r.locked(func() {
-			if !n.dead && n.pool.Permit().ValidAt(time.Now()) && n.layout.Fingerprint != want {
+			if !n.dead && n.pool.Permit().ValidAt(time.Now()) && n.layout.Fingerprint != r.newLayout(r.file).Fingerprint {
 				r.oracle.fail("%s has started with an old file, and routes by %v", n.name, n.layout.Plan())
 			}
 		})
@@ -176,21 +179,27 @@ func (r *run) startWithOldFile(old file) {
 	}
 }
 
-// checkRecordFor ends the checks of a run in which a lone proxy starts while the newest generation
-// is on no shard of its file, or only on silent ones while another has an older record. Nothing is promised then.
-func (r *run) checkRecordFor(n *node) {
-	var known, heard, newest int64
+// checkRecordFor ends the checks of a run in which a lone proxy begins to route while the newest generation is on no
+// shard of its file. So it does if only shards that have been silent since the proxy's start have it, while another has an
+// older record, or on memcached none. Nothing is promised then.
+func (r *run) checkRecordFor(f file, started time.Time) {
+	var newest int64
 	for _, p := range r.proxies {
 		newest = max(newest, p.generation)
 	}
-	for _, name := range n.file.to + n.file.drained {
-		s, now := r.shards[string(name)], time.Now()
-		generation := generationIn(s.notes[migrate.RecordNote])
-		if known = max(known, generation); now.After(s.pausedUntil) && now.After(s.downUntil) && now.After(s.loadingUntil) {
-			heard = max(heard, generation)
+	isKept, mayMislead := false, r.isCache
+	for _, name := range f.to + f.drained {
+		s := r.shards[string(name)]
+		switch generation := generationIn(s.notes[migrate.RecordNote]); {
+		case generation < newest:
+			mayMislead = mayMislead || generation > 0
+		case started.After(s.pausedUntil) && started.After(s.downUntil) && started.After(s.loadingUntil):
+			return
+		default:
+			isKept = true
 		}
 	}
-	if (known < newest || heard > 0 && heard < newest) && !r.inFleet && !r.oracle.forgotten {
+	if (!isKept || mayMislead) && newest > 0 && !r.oracle.forgotten {
 		r.oracle.forgotten = true
 		r.oracle.count("runs that lost every copy of the record")
 	}

@@ -65,6 +65,8 @@ type proxy struct {
 	layout *topology.Layout
 	users  map[*topology.Layout]int
 	links  map[string]*conn
+	// onFirstRoute, if there is one, is called under the world's mutex.
+	onFirstRoute func()
 }
 
 func (w *world) newLayout(f file) *topology.Layout { return w.layoutOf(f.pool(), nil) }
@@ -148,6 +150,9 @@ func (p *proxy) report() (r export.Report) {
 
 func (p *proxy) Route(layout *topology.Layout) bool {
 	p.mu.Lock()
+	if p.layout == nil && p.onFirstRoute != nil && !p.dead {
+		p.onFirstRoute()
+	}
 	p.layout = layout
 	p.mu.Unlock()
 	return p.Drain()

@@ -55,8 +55,9 @@ func (r *run) start(n *node) {
 	n.starts++
 	n.proxy = r.startProxy(fmt.Sprint(n.letter, n.starts), n.file, r.inFleet)
 	r.proxies = append(r.proxies, n.proxy)
-	if r.note("%s starts with %v", n.name, n.file); r.isAuto {
-		r.checkRecordFor(n)
+	if r.note("%s starts with %v", n.name, n.file); r.isAuto && !r.inFleet {
+		started := time.Now()
+		n.onFirstRoute = func() { r.checkRecordFor(n.file, started) }
 	}
 }
 
