@@ -60,7 +60,7 @@ SOCKET_TESTS := Chaos|Shutdown|Silent|Dead|Link|Left|Vanish|Pipeline|ReadsLate|B
 
 # Every test.
 test: test-servers
-	$(RACE) -parallel 4 -timeout 15m $$(go list ./... | grep -v bench/spread)
+	$(RACE) -parallel 6 -timeout 15m $$(go list ./... | grep -v bench/spread)
 	$(MAKE) -j 2 test-tls test-shared test-epoll test-portable test-arithmetic test-restless RUN='^TestChaos|ChangesWorker'
 
 test-servers:
