@@ -80,6 +80,15 @@ func (c *carrier) connect(ctx context.Context, shard *topology.Shard) error {
 	return nil
 }
 
+// destination is what the carrier's tokens start with. In a trial it is no layout. A rollback leads where the
+// plan before did, so the plan in force would void the locks of its trial.
+func (c *carrier) destination() string {
+	if c.used == nil {
+		return "trial"
+	}
+	return c.layout.Fingerprint
+}
+
 // attempt runs work, and once more if a connection may merely have been closed while idle.
 func (c *carrier) attempt(ctx context.Context, work func(context.Context) error) error {
 	for {
@@ -120,7 +129,7 @@ func (m *move) run(parent context.Context) error {
 	if err := m.connect(ctx, m.to); err != nil {
 		return shardError(m.to, err)
 	}
-	m.lock = Lock{Name: targetLock(m.from), Token: newToken(m.layout.Fingerprint, m.keys), TTL: lockTime(m.layout)}
+	m.lock = Lock{Name: targetLock(m.from), Token: newToken(m.destination(), m.keys), TTL: lockTime(m.layout)}
 	if err := awaitLock(ctx, m.store, m.from, m.atSource()); err != nil {
 		return shardError(m.from, err)
 	}

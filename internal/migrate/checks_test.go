@@ -2,6 +2,7 @@ package migrate_test
 
 import (
 	"context"
+	"sync"
 	"testing"
 	"time"
 
@@ -105,6 +106,31 @@ func TestAWayBackThatFailsIsOnlyAWarning(t *testing.T) {
 			"a rollback would fail, since shard b cannot move keys back to shard a: shard a: it refused RESTORE: ERR bad payload",
 		})
 	})
+}
+
+// A hookedStore calls a function whenever a move has taken its first lock.
+type hookedStore struct {
+	migrate.Store
+	onLocked func()
+}
+
+func (s hookedStore) Sizes(ctx context.Context, shard *topology.Shard, db int, keys []string) ([]int64, error) {
+	s.onLocked()
+	return s.Store.Sizes(ctx, shard, db, keys)
+}
+
+func TestThePlanInForceLeavesTheTrialOfItsRollbackAlone(t *testing.T) {
+	for _, protocol := range []config.Protocol{config.Redis, config.Memcached} {
+		migrating(t, protocol, "a", "b", func(m *migration) {
+			m.Fill("a", someKey)
+			m.begin()
+			back := newMigration(m.T, m.World, "b", "a")
+			firstMove := sync.OnceFunc(func() { m.move(someKey) })
+			back.wrap = func(store migrate.Store) migrate.Store { return hookedStore{store, firstMove} }
+			want(m, "warnings", back.survey(migrate.Unknown).Warnings, nil)
+			m.wantOn("b", someKey)
+		})
+	}
 }
 
 func TestAProxyThatStartsInMidMoveMayCarryOnOrRollBack(t *testing.T) {
