@@ -107,6 +107,22 @@ func TestRepliesWithoutKeySpecsAreUnderstood(t *testing.T) {
 	}
 }
 
+func TestParseNewLeavesOutOnlyWhatIsBuiltIn(t *testing.T) {
+	entry := func(name string, arity int, subcommands string) string {
+		return fmt.Sprintf("*10\r\n+%s\r\n:%d\r\n*0\r\n:1\r\n:1\r\n:1\r\n*0\r\n*0\r\n*0\r\n%s", name, arity, subcommands)
+	}
+	const none = "*0\r\n"
+	reply := "*4\r\n" + entry("GET", 2, none) + entry("strlen", -2, none) + entry("json.get", -2, none) +
+		entry("object", -2, "*2\r\n"+entry("object|freq", 3, none)+entry("object|new", 3, none))
+	var names []string
+	for _, c := range ParseNew(resp.Value(reply)) {
+		names = append(names, c.Name)
+	}
+	if got, want := strings.Join(names, " "), "json.get object|new strlen"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(legacyReply), []byte("x a b"))
 	f.Add([]byte("*1\r\n*9\r\n+x\r\n:-2\r\n*0\r\n:0\r\n:0\r\n:0\r\n*0\r\n*0\r\n*1\r\n%2\r\n"+

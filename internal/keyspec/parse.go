@@ -35,8 +35,23 @@ var plainName = regexp.MustCompile(`^[\w.\-]+(\|[\w.\-]+)?$`)
 // Parse reads the reply to COMMAND, and returns the commands and subcommands
 // sorted by name. It leaves out entries that it cannot read.
 func Parse(reply resp.Value) []Command {
+	return parseExcept(reply, func(resp.Value) bool { return false })
+}
+
+// ParseNew is Parse for the commands that Builtin lacks, or has with another arity.
+func ParseNew(reply resp.Value) []Command {
+	return parseExcept(reply, func(entry resp.Value) bool {
+		i, found := slices.BinarySearchFunc(Builtin, nameOf(entry), func(c Command, name string) int { return strings.Compare(c.Name, name) })
+		return found && Builtin[i].Arity == number(entry.At(fieldArity))
+	})
+}
+
+func parseExcept(reply resp.Value, skips func(entry resp.Value) bool) []Command {
 	var commands []Command
 	add := func(entry resp.Value) {
+		if skips(entry) {
+			return
+		}
 		if c, ok := parseCommand(entry); ok {
 			commands = append(commands, c)
 		}
@@ -51,8 +66,10 @@ func Parse(reply resp.Value) []Command {
 	return commands
 }
 
+func nameOf(entry resp.Value) string { return strings.ToLower(entry.At(fieldName).String()) }
+
 func parseCommand(entry resp.Value) (Command, bool) {
-	c := Command{Name: strings.ToLower(entry.At(fieldName).String()), Arity: number(entry.At(fieldArity))}
+	c := Command{Name: nameOf(entry), Arity: number(entry.At(fieldArity))}
 	flags := entry.At(fieldFlags)
 	if has(flags, "write") {
 		c.Flags |= Write

@@ -214,12 +214,7 @@ func (p *probe) learnCommands(ctx context.Context) error {
 		return nil
 	}
 	p.commandCount = count
-	p.has.Commands = slices.Clone(slices.DeleteFunc(keyspec.Parse(reply), func(c keyspec.Command) bool {
-		i, found := slices.BinarySearchFunc(keyspec.Builtin, c.Name, func(b keyspec.Command, name string) int {
-			return strings.Compare(b.Name, name)
-		})
-		return found && keyspec.Builtin[i].Arity == c.Arity
-	}))
+	p.has.Commands = keyspec.ParseNew(reply)
 	return nil
 }
 
