@@ -22,7 +22,7 @@ const (
 type netSocket struct {
 	nc          net.Conn
 	conn        *Conn
-	batches     chan []byte
+	batches     chan []byte   // has room for a last one, behind that being written
 	consumed    chan struct{} // the loop is done with the reader's buffer
 	readerWaits bool
 	writing     bool
@@ -32,7 +32,7 @@ type netSocket struct {
 }
 
 func newNetSocket(nc net.Conn, c *Conn) *netSocket {
-	s := &netSocket{nc: nc, conn: c, batches: make(chan []byte, 1), consumed: make(chan struct{}, 1)}
+	s := &netSocket{nc: nc, conn: c, batches: make(chan []byte, 2), consumed: make(chan struct{}, 1)}
 	go s.readAll()
 	go s.writeAll()
 	return s
@@ -105,7 +105,7 @@ func (s *netSocket) written(batch []byte, err error) {
 }
 
 func (s *netSocket) send() {
-	if s.writing {
+	if s.writing && !s.conn.closesAfterFlush { // which has no later flush to wait for
 		return
 	}
 	out := &s.conn.out

@@ -117,6 +117,33 @@ func TestAClosedConnectionTellsItsTLSPeer(t *testing.T) {
 	})
 }
 
+// The portable driver's writer is still busy with the reply when the connection is closed.
+func TestAConnectionClosedRightAfterAWriteTellsItsTLSPeer(t *testing.T) {
+	onEachDriver(t, func(t *testing.T, l *Loop) {
+		e, client, wire := attachSecureEcho(t, l, 1)
+		expectEcho(t, client, "x", "x")
+		var reply uint64
+		testenv.Eventually(t, "the writer is idle", func() (isIdle bool) {
+			l.Call(func() {
+				s, isNet := e.conn.sock.(*tlsSocket).records.sock.(*netSocket)
+				if isIdle = !isNet || !s.writing; isIdle {
+					before := l.records.Written
+					e.conn.Queue([]byte("y"))
+					e.conn.Flush()
+					l.flush()
+					reply = l.records.Written - before
+					e.conn.Close()
+					l.flush()
+				}
+			})
+			return isIdle
+		})
+		if rest, err := io.ReadAll(wire); uint64(len(rest)) <= reply || err != nil {
+			t.Errorf("the socket gave %q, %v, and the reply takes %d bytes", rest, err, reply)
+		}
+	})
+}
+
 // A request that is half in records must count as one that may have run, and must not count as sent.
 func TestOutputInRecordsMayHaveLeftAndIsNotYetSent(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, l *Loop) {
