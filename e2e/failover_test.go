@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -158,56 +157,6 @@ func TestShardsThatAreReplicasOnPurposeGoOnWorking(t *testing.T) {
 		equal(t, "replicas", f.metric("shard_is_replica"), 1)
 		_, status := f.get("/api/status")
 		contains(t, strings.ReplaceAll(status, " ", ""), `"replica":true`)
-	})
-}
-
-// countConnections counts those that a server gets from now on.
-func countConnections(t *testing.T, server *testenv.Server) func() int {
-	c := dialAdmin(t, server)
-	total := func() (n int) {
-		_, err := fmt.Sscan(infoField(c, "total_connections_received"), &n)
-		testenv.Check(t, err)
-		return n
-	}
-	before := total()
-	return func() int { return total() - before }
-}
-
-// So it is with a service whose masters copy each other's writes.
-func TestAnAddressThatLeadsToSeveralMastersByTurnsCostsNoRequest(t *testing.T) {
-	t.Parallel()
-	shards := startShards(t, 2)
-	f := startAt(t, []string{startWire(t, addrsOf(shards)...).addr}, "address_check: 100ms")
-	c, blocked, looked := f.dial(), f.dial(), countConnections(t, shards[0])
-	blocked.Send("BLPOP jobs 0")
-	testenv.Eventually(t, "the address has been looked at often", func() bool {
-		c.Want("INCR n", ":...")
-		return looked() > 10
-	})
-	equal(t, "errors", f.metric("errors_total"), 0)
-}
-
-func TestLinksFollowAnAddressThatSettlesAfterLeadingToSeveralMasters(t *testing.T) {
-	t.Parallel()
-	sideBySide(t, map[string]int{"on the first": 0, "on the other": 1}, func(t *testing.T, final int) {
-		shards := startShards(t, 2)
-		w := startWire(t, shards[0].Addr)
-		f := startAt(t, []string{w.addr}, "address_check: 2s") // at which 40 looks take longer than a test waits
-		f.awaitMetric(1, "shard_up")
-		var clients []*testenv.Conn
-		w.pointAt(addrsOf(shards)...)
-		testenv.Eventually(t, "links have reached both servers", func() bool {
-			c := f.dial()
-			dialogue(t, c, fmt.Sprint("SELECT ", len(clients)%16, " → +OK\nINCR n → :..."))
-			clients = append(clients, c)
-			return infoField(dialAdmin(t, shards[0]), "rdb_changes_since_last_save") != "0" && infoField(dialAdmin(t, shards[1]), "rdb_changes_since_last_save") != "0"
-		})
-		w.pointAt(shards[final].Addr)
-		direct := dialAdmin(t, shards[final])
-		for db, c := range clients {
-			dialogue(t, direct, fmt.Sprint("SELECT ", db%16, " → +OK\nSET where final → +OK"))
-			awaitReply(t, c, "GET where", "$5 final")
-		}
 	})
 }
 

@@ -17,6 +17,9 @@ type destination struct {
 // Server returns the id of the server that the link has reached.
 func (l *Link) Server() topology.ServerID { return l.server }
 
+// IsGreeted reports whether the handshake is over, and so whether Server is sure.
+func (l *Link) IsGreeted() bool { return l.greeting == 0 }
+
 // SetServer is for the handshake. It ignores an id that is not known.
 func (l *Link) SetServer(id topology.ServerID) {
 	if id != 0 {

@@ -28,7 +28,7 @@ var (
 
 // A blockedLink is a wait's part at one shard. There are three ways to end it early:
 //
-//   - CLIENT UNBLOCK, if the shard takes that.
+//   - CLIENT UNBLOCK, if the shard takes that and is one server.
 //   - Otherwise a command that takes something waits in short turns, and is just not sent again.
 //   - Any other has its link closed, which loses nothing.
 type blockedLink struct {
@@ -81,7 +81,7 @@ func (w *Wait) atShards(shards sender.Shards, answer func(*sender.Fanout), begin
 
 func (b *blockedLink) send() {
 	first := commandClientID
-	if b.link.Shard().Abilities().Lacks(abilities.Unblock) {
+	if shard := b.link.Shard(); shard.Abilities().Lacks(abilities.Unblock) || shard.HasOthers() {
 		_, hasTimeout := b.request.Timeout()
 		first, b.inTurns = shardlink.Ping, hasTimeout && b.takes()
 	}
@@ -159,6 +159,17 @@ func (b *blockedLink) unblock() {
 	}
 	b.unblocking = true
 	b.f.Await()
+	shardlink.CompareServers(b.link, shared, func(areApart bool) {
+		if areApart {
+			b.close()
+			b.f.Done()
+		} else {
+			b.unblockThrough(shared)
+		}
+	})
+}
+
+func (b *blockedLink) unblockThrough(shared *relay.Link) {
 	shared.Send(resp.Command("CLIENT", "UNBLOCK", b.id.String(), string(b.Wait.unblocking)), shardlink.OnReply(func(reply resp.Value, _ *relay.Failure) {
 		switch b.unblocking = false; {
 		case reply.String() == "0" || handshake.IsPassing(reply):

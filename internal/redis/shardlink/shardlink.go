@@ -116,6 +116,23 @@ func Switch(from, to relay.Mode) (steps []relay.Step) {
 	return steps
 }
 
+// CompareServers tells whether two links to a shard have reached different servers, as soon as both know.
+// A client id from one link then means nobody, or somebody else, on the other.
+func CompareServers(a, b *relay.Link, then func(areApart bool)) {
+	afterGreeting(a, func() {
+		afterGreeting(b, func() { then(a.Server().Differs(b.Server())) })
+	})
+}
+
+// afterGreeting also calls then if the link closes first.
+func afterGreeting(link *relay.Link, then func()) {
+	if link.IsGreeted() {
+		then()
+	} else {
+		link.Send(Ping, OnReply(func(resp.Value, *relay.Failure) { then() }), nil, 0)
+	}
+}
+
 // IgnorePushes is the relay.Holder of a lease for a few requests. Their receivers see any loss of the link.
 type IgnorePushes struct{}
 

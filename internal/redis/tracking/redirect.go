@@ -43,7 +43,11 @@ func (t *Tracker) Listen(tracked *relay.Link, to relay.Receiver, call *relay.Cal
 		l.pings, t.listeners[tracked] = t.client.Worker().Loop.NewTimer(l.keepAlive), l
 		l.pings.Set(pingEvery)
 	}
-	l.link.Send(commandClientID, to, call, part)
+	shardlink.CompareServers(tracked, l.link, func(areApart bool) {
+		if l.link.Send(commandClientID, to, call, part); areApart {
+			tracked.Close(errListenerApart)
+		}
+	})
 }
 
 // redirected makes a new link's steps wait for the id of its listener, and with them its requests.

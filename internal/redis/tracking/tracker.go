@@ -22,6 +22,7 @@ var (
 	commandCachingNo  = resp.Command("CLIENT", "CACHING", "NO")
 	stepTrackingOff   = shardlink.IfRefused(resp.Command("CLIENT", "TRACKING", "OFF"), func() {}) // the link is never reused
 	errNoListener     = errors.New("the link for its invalidations was lost")
+	errListenerApart  = errors.New("its address leads to several servers, and REDIRECT needs two links to one")
 )
 
 // A Tracker is a client's CLIENT TRACKING. All the client's requests then go over
