@@ -59,15 +59,14 @@ type Member struct {
 	wake, renewNow pause.Signal
 
 	// Shared with the goroutine that renews the permit.
-	mu      sync.Mutex
-	leaseID Lease
-	aligned bool      // etcd has it as serving, under that lease
-	state   State     // which it follows, if it serves
-	checked time.Time // when it last began to hold that state against the shards' record
-	mixed   bool      // the fleet has a release that keeps no record
-	problem string
-	agreed  topology.Plan   // the state's, when it last read one
-	wanting []topology.Plan // what the other proxies wanted then
+	mu        sync.Mutex
+	leaseID   Lease
+	aligned   bool      // etcd has it as serving, under that lease
+	state     State     // which it follows, if it serves
+	checked   time.Time // when it last began to hold that state against the shards' record
+	mixed     bool      // the fleet has a release that keeps no record
+	problem   string
+	agreement Agreement
 
 	wanted      topology.Plan // which the shards have been marked with since markedSince
 	markedSince time.Time
@@ -105,27 +104,27 @@ func (m *Member) Problem() string {
 	return m.problem
 }
 
-// Agreed returns the plan that the fleet routed by at the last look, which is zero before the first.
-func (m *Member) Agreed() topology.Plan {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.agreed
+// An Agreement is what a fleet routed by at one look. It is immutable, and zero before the first.
+type Agreement struct {
+	State
+	// Wanted has the plans that the other proxies were ready for.
+	Wanted []topology.Plan
 }
 
-// IsWanted reports whether another proxy was then ready for a plan.
-func (m *Member) IsWanted(plan topology.Plan) bool {
+// Agreement returns that of the last look.
+func (m *Member) Agreement() Agreement {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return slices.Contains(m.wanting, plan)
+	return m.agreement
 }
 
 func (m *Member) publish(s *snapshot) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.agreed, m.wanting = s.state.Plan, nil
+	m.agreement = Agreement{State: s.state}
 	for name, r := range s.proxies {
 		if r.Wants != nil && name != m.Permit.LinkName {
-			m.wanting = append(m.wanting, *r.Wants)
+			m.agreement.Wanted = append(m.agreement.Wanted, *r.Wants)
 		}
 	}
 }

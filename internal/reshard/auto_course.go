@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/ringproxy/ringproxy/config"
+	"github.com/ringproxy/ringproxy/internal/fleet"
+	"github.com/ringproxy/ringproxy/internal/migrate"
 	"github.com/ringproxy/ringproxy/internal/topology"
 )
 
@@ -20,21 +22,30 @@ var errOldFile = errors.New("this proxy's file has a layout that the fleet has l
 
 // A position is where a pool's keys are.
 type position struct {
-	// Plan is what clients are routed by.
+	// Plan is what clients are routed by, or are about to be.
 	topology.Plan
 	// earlier is the placement before To, if that is known.
 	earlier string
 	// behind is one that still has keys, though clients have been using To alone.
 	behind string
+	// record and fleet are what the rest goes by. Read again, they could tell of a later plan.
+	record migrate.Record
+	fleet  fleet.Agreement
 }
 
 func (p *Pool) position() position {
-	at, record := position{Plan: p.stage.Load().Plan}, p.keeper.Record()
+	now, record := p.stage.Load(), p.keeper.Record()
+	at := position{Plan: now.Plan, record: record}
 	if p.member != nil {
-		agreed := p.member.Agreed()
-		if agreed.To != "" && (!p.Base().Plan().Covers(agreed) || !p.permit.ValidAt(time.Now())) {
-			at.Plan = agreed
-		}
+		at.fleet = p.member.Agreement()
+	}
+	// A fleet's new plan shows in the record or in etcd, whichever is read first, before the stage has it.
+	switch base := p.Base().Plan(); {
+	case at.fleet.To == "":
+	case record.Generation > at.fleet.Generation && record.IsUnfinished() && record.Plan == base:
+		at.Plan = base
+	case at.fleet.From != "" || !base.Covers(at.fleet.Plan) || !p.permit.ValidAt(time.Now()):
+		at.Plan = at.fleet.Plan
 	}
 	if record.To == at.To {
 		at.earlier = record.From
@@ -56,10 +67,10 @@ func (p *Pool) position() position {
 // error, which says why the keys cannot go where the file places them, that is the plan in effect.
 func (p *Pool) course(f, last *file, at position) (topology.Plan, error) {
 	next, earlier := topology.Plan{From: at.To, To: f.fingerprint}, cmp.Or(at.From, at.behind, at.earlier)
-	if p.member != nil && p.member.Agreed().To == "" {
+	if p.member != nil && at.fleet.To == "" {
 		return at.Plan, nil // a fleet's first state must be the layout in use
 	}
-	if f.fingerprint != at.To && p.isOld(f) && !p.member.IsWanted(next) {
+	if f.fingerprint != at.To && p.isOld(f, at.record) && !slices.Contains(at.fleet.Wanted, next) {
 		return at.Plan, errOldFile
 	}
 	if f.fingerprint != earlier {
@@ -81,8 +92,7 @@ func (p *Pool) course(f, last *file, at position) (topology.Plan, error) {
 }
 
 // isOld reports whether a fleet has had a file before, and nobody has asked this proxy for it since.
-func (p *Pool) isOld(f *file) bool {
-	record := p.keeper.Record()
+func (p *Pool) isOld(f *file, record migrate.Record) bool {
 	_, wasUsed := record.Layouts.Used[f.id]
 	return p.member != nil && wasUsed && f.readAt != record.Generation
 }
